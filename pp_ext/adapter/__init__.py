@@ -1,0 +1,1 @@
+"""From a pandapower net to per-unit arrays, and from arrays back to its tables."""

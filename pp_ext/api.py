@@ -1,0 +1,13 @@
+"""The public names. Each is documented and kept in later releases; everything else is private."""
+
+from pp_ext.errors import Error, Infeasible, InvalidArgument, InvalidFile, InvalidNet, NetWarning, NotConverged
+
+__all__ = [
+    "Error",
+    "Infeasible",
+    "InvalidArgument",
+    "InvalidFile",
+    "InvalidNet",
+    "NetWarning",
+    "NotConverged",
+]

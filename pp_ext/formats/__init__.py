@@ -1,0 +1,1 @@
+"""Nets from MATPOWER and PSS/E files, and back."""

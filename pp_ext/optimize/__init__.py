@@ -1,0 +1,1 @@
+"""The problem form and its solvers."""

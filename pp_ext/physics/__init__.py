@@ -1,0 +1,1 @@
+"""The immutable array model of a grid, and its equations."""

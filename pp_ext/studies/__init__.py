@@ -1,0 +1,1 @@
+"""One module per question: pick controls, constraints and an objective, solve, label the answer."""

@@ -1,5 +1,6 @@
 """The public names. Each is documented and kept in later releases; everything else is private."""
 
+from pp_ext import networks
 from pp_ext.errors import Error, Infeasible, InvalidArgument, InvalidFile, InvalidNet, NetWarning, NotConverged
 
 __all__ = [
@@ -10,4 +11,5 @@ __all__ = [
     "InvalidNet",
     "NetWarning",
     "NotConverged",
+    "networks",
 ]

@@ -2,6 +2,7 @@
 
 from pp_ext import networks
 from pp_ext.errors import Error, Infeasible, InvalidArgument, InvalidFile, InvalidNet, NetWarning, NotConverged
+from pp_ext.formats.matpower_reader import read_matpower
 
 __all__ = [
     "Error",
@@ -12,4 +13,5 @@ __all__ = [
     "NetWarning",
     "NotConverged",
     "networks",
+    "read_matpower",
 ]

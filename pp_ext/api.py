@@ -3,6 +3,7 @@
 from pp_ext import networks
 from pp_ext.errors import Error, Infeasible, InvalidArgument, InvalidFile, InvalidNet, NetWarning, NotConverged
 from pp_ext.formats.matpower_reader import read_matpower
+from pp_ext.formats.psse_reader import read_psse
 
 __all__ = [
     "Error",
@@ -14,4 +15,5 @@ __all__ = [
     "NotConverged",
     "networks",
     "read_matpower",
+    "read_psse",
 ]

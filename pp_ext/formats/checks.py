@@ -1,4 +1,4 @@
-"""Checks of bus numbers that every file format shares."""
+"""Checks of bus and area numbers that every file format shares."""
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,11 @@ def bus_index(origin: Origin, numbers: pd.Series, kinds: pd.Series) -> pd.Index:
     origin.refuse(numbers.duplicated(), "duplicate bus number {}", numbers)
     origin.refuse(~kinds.isin([PQ, PV, REFERENCE, ISOLATED]), "the bus type {} is not 1, 2, 3 or 4", kinds)
     return pd.Index(numbers.to_numpy(np.int64))
+
+
+def area_numbers(origin: Origin, areas: pd.Series) -> pd.Series:
+    origin.refuse((areas.abs() > MAX_BUS_NUMBER) | (areas != np.floor(areas)), "{} is no valid area number", areas)
+    return areas.astype(np.int64)
 
 
 def known_buses(origin: Origin, numbers: pd.Series, buses: pd.Index) -> pd.Series:

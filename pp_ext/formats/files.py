@@ -1,12 +1,15 @@
 """What every reader and writer does with a file: size limit, decoding, located errors and atomic replacement."""
 
 import codecs
+import inspect
 import os
 import secrets
 import shutil
+import traceback
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -75,7 +78,10 @@ def as_path(path: FilePath) -> Path:
 
 
 def warn(path: Path, message: str) -> None:
-    warnings.warn(f"{path}: {message}", NetWarning, stacklevel=3)
+    """Warn at the line that called into this package."""
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    own_frames = sum(1 for _ in takewhile(lambda module: module.startswith("pp_ext."), callers))
+    warnings.warn(f"{path}: {message}", NetWarning, stacklevel=own_frames + 1)
 
 
 def shown(text: str) -> str:
@@ -95,6 +101,10 @@ def read_bytes(path: Path) -> bytes:
     if size > MAX_FILE_BYTES:
         raise InvalidFile(f"is too large: {size / 1e6:.0f} MB, where the limit is {MAX_FILE_BYTES / 1e6:.0f} MB", path)
     return content
+
+
+def read_text(path: FilePath, encoding: str | None) -> TextFile:
+    return decode(as_path(path), read_bytes(as_path(path)), encoding)
 
 
 def decode(path: Path, content: bytes, encoding: str | None = None) -> TextFile:

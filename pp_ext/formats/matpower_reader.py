@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_ext.errors import InvalidArgument, InvalidFile
 from pp_ext.formats import mat_file, matlab_interpreter
 from pp_ext.formats.case import PQ, PV, Case, rows_with_power
-from pp_ext.formats.checks import bus_index, known_buses
+from pp_ext.formats.checks import area_numbers, bus_index, known_buses
 from pp_ext.formats.files import FilePath, Origin, as_path, decode, read_bytes, warn
 from pp_ext.formats.matpower_columns import COLUMNS, PIECEWISE_LINEAR, POLYNOMIAL, REQUIRED, cost_column
 from pp_ext.formats.net_builder import build_net
@@ -26,6 +26,7 @@ _VERSION_1_OUTPUTS = {
     6: ["baseMVA", "bus", "gen", "branch", "areas", "gencost"],
 }
 _VERSION_1_WIDTHS = {"gen": 10, "branch": 11}  # Results follow, where version 2 has more data.
+_SET_POINTS = {"bus": "vm_pu", "from_bus": "vm_from_pu", "to_bus": "vm_to_pu"}
 _READ = {"version", "baseMVA", "gencost", "dclinecost", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"}
 _WITHOUT_EFFECT = {"areas", "order", "et", "success", "iterations", "f", "x", "mu", "var", "nle", "nli", "lin", "qdc"}
 _WITHOUT_EFFECT |= {"raw", "om", "cost", "internal"}
@@ -174,8 +175,7 @@ def _case(source: _Source, f_hz: float) -> Case:
         {
             "kind": bus.BUS_TYPE,
             "vn_kv": bus.BASE_KV,
-            "va_degree": bus.VA,
-            "zone": [int(area) for area in bus.BUS_AREA.clip(-1e9, 1e9)],
+            "zone": area_numbers(origin, bus.BUS_AREA),
             "min_vm_pu": _limit(bus.VMIN),
             "max_vm_pu": _limit(bus.VMAX),
             "loss_zone": bus.ZONE,
@@ -314,18 +314,23 @@ def _dclines(source: _Source, buses: pd.Index) -> pd.DataFrame:
 
 
 def _hold_terminal_voltages(buses: pd.DataFrame, units: pd.DataFrame, dclines: pd.DataFrame) -> None:
-    """A DC line's terminals control their buses' voltages, and their set-points overrule those of units."""
+    """A DC line's terminals control their buses' voltages, and their set-points overrule those of units.
+
+    A line that carries nothing leaves the units' set-points alone, as MATPOWER does unless DC lines are toggled on.
+    """
     running = dclines[dclines.in_service]
-    set_points = dict(zip(running.from_bus, running.vm_from_pu, strict=True))
-    set_points |= dict(zip(running.to_bus, running.vm_to_pu, strict=True))
+    busy = running[running.p_mw != 0]
+    beside = units[units.in_service & (units.bus.isin(running.from_bus) | units.bus.isin(running.to_bus))]
+    set_points: dict[int, float] = {}
+    for holders in (running, beside, busy):
+        for bus, column in _SET_POINTS.items():
+            if bus in holders:
+                set_points.update(zip(holders[bus], holders[column], strict=True))
     if not set_points:
         return
     buses.loc[buses.index.isin(set_points) & (buses.kind == PQ), "kind"] = PV
-    for table, bus, column in (
-        (units, "bus", "vm_pu"),
-        (dclines, "from_bus", "vm_from_pu"),
-        (dclines, "to_bus", "vm_to_pu"),
-    ):
+    for bus, column in _SET_POINTS.items():
+        table = units if bus in units else dclines
         table[column] = table[bus].map(set_points).fillna(table[column])
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pp_ext.formats.case import ANGLE_LIMITS, ISOLATED, PQ, PV, REFERENCE, Case, with_defaults
+from pp_ext.formats.case import ANGLE_LIMITS, ISOLATED, PQ, PV, REFERENCE, Case, stacked, with_defaults
+from pp_ext.formats.start import keep_start_if_needed
 
 UNKNOWN_KV = 1.0
 
@@ -38,21 +39,23 @@ def build_net(case: Case) -> pp.pandapowerNet:
     net = copy.deepcopy(_empty_net())
     net.name, net.sn_mva, net.f_hz = case.name, float(case.base_mva), float(case.f_hz)
 
-    buses = with_defaults(case.buses, va_degree=0.0, name=case.buses.index.astype(str))
+    buses = with_defaults(case.buses, name=case.buses.index.astype(str))
     branches = with_defaults(case.branches, ratio=0.0, shift_degree=0.0, rating_mva=np.nan, in_service=True)
     buses["vn_kv"] = _voltage_levels(buses, branches)
     buses["in_service"] = buses.kind != ISOLATED
-    _fill(net, "bus", buses.drop(columns=["kind", "va_degree"]))
+    _fill(net, "bus", buses.drop(columns="kind"))
 
-    charging = _add_branches(net, _off_at_isolated(branches, buses), case.ratings_limit_current)
+    branches = _off_at_isolated(branches, buses)
+    charging = _add_branches(net, branches)
     shunts = with_defaults(case.shunts, in_service=True)
     if len(charging):
-        shunts = _stack(with_defaults(shunts, trafo_charging=False), charging)
+        shunts = stacked(with_defaults(shunts, trafo_charging=False), charging)
     if len(shunts):
         _fill(net, "shunt", shunts.assign(vn_kv=_at(buses.vn_kv, shunts.bus)))
     _fill(net, "dcline", _off_at_isolated(case.dclines, buses))
     placed = _add_units(net, case, buses)
     _add_costs(net, case, placed)
+    keep_start_if_needed(net, branches)
     return net
 
 
@@ -84,11 +87,6 @@ def _at(by_bus: pd.Series, bus: pd.Series) -> np.ndarray:
     return by_bus.to_numpy()[by_bus.index.get_indexer(bus)]
 
 
-def _stack(*tables: pd.DataFrame) -> pd.DataFrame:
-    filled = [table for table in tables if len(table)]
-    return pd.concat(filled, ignore_index=True) if filled else pd.DataFrame()
-
-
 def _voltage_levels(buses: pd.DataFrame, branches: pd.DataFrame) -> np.ndarray:
     """Nominal voltages. A bus without one takes that of the buses it shares lines with, so that lines stay lines."""
     vn_kv = buses.vn_kv.to_numpy(float)
@@ -111,13 +109,14 @@ def _off_at_isolated(links: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
     return links.assign(in_service=links.in_service & connected)
 
 
-def _add_branches(net: pp.pandapowerNet, branches: pd.DataFrame, limit_current: bool) -> pd.DataFrame:
+def _add_branches(net: pp.pandapowerNet, branches: pd.DataFrame) -> pd.DataFrame:
     """Fill `line` and `trafo`. Returns the shunts that stand for the transformers' charging."""
-    rated = branches.rating_mva.notna()
-    if limit_current:
-        branches = branches.assign(max_loading_percent=np.where(rated, 100.0, np.nan))
-    else:
-        branches = branches.assign(max_s_mva=branches.rating_mva)
+    branches = with_defaults(branches, limits_current=False)
+    limits_current = branches.pop("limits_current")
+    if limits_current.any():
+        branches["max_loading_percent"] = np.where(limits_current & branches.rating_mva.notna(), 100.0, np.nan)
+    if not limits_current.all():
+        branches["max_s_mva"] = branches.rating_mva.mask(limits_current)
     from_kv, to_kv = _at(net.bus.vn_kv, branches.from_bus), _at(net.bus.vn_kv, branches.to_bus)
     is_line = ((branches.ratio == 0) & (branches.shift_degree == 0) & (from_kv == to_kv)).to_numpy()
     _fill(net, "line", _lines(net, branches[is_line], from_kv[is_line]))
@@ -131,7 +130,7 @@ def _add_branches(net: pp.pandapowerNet, branches: pd.DataFrame, limit_current: 
         | {"p_mw": 0.0, "name": "charging of trafo " + charged.index.astype(str), "trafo_charging": True}
         for side in ("hv", "lv")
     ]
-    return _stack(*map(pd.DataFrame, ends))
+    return stacked(*map(pd.DataFrame, ends))
 
 
 def _lines(net: pp.pandapowerNet, branches: pd.DataFrame, vn_kv: np.ndarray) -> pd.DataFrame:
@@ -195,11 +194,15 @@ def _add_units(net: pp.pandapowerNet, case: Case, buses: pd.DataFrame) -> pd.Dat
         units[et == table].reset_index(drop=True) for table in ("ext_grid", "gen", "sgen", "load")
     )
     slacks = slacks.drop(columns="q_mvar").rename(columns={"p_mw": "case_p_mw"})
-    _fill(net, "ext_grid", slacks.assign(va_degree=_at(buses.va_degree, slacks.bus)))
+    _fill(
+        net,
+        "ext_grid",
+        slacks.assign(va_degree=_at(with_defaults(buses, case_va_degree=0.0).case_va_degree, slacks.bus)),
+    )
     _fill(net, "gen", gens.drop(columns="q_mvar"))
-    _fill(net, "sgen", sgens.drop(columns="vm_pu"))
+    _fill(net, "sgen", stacked(sgens.drop(columns="vm_pu"), case.sgens.assign(controllable=False)))
     loads = with_defaults(case.loads, in_service=True, controllable=False)
-    _fill(net, "load", _stack(loads, _as_consumption(flexible)))
+    _fill(net, "load", stacked(loads, _as_consumption(flexible)))
     return placed
 
 

@@ -3,17 +3,36 @@
 from pp_ext import networks
 from pp_ext.errors import Error, Infeasible, InvalidArgument, InvalidFile, InvalidNet, NetWarning, NotConverged
 from pp_ext.formats.matpower_reader import read_matpower
+from pp_ext.formats.matpower_writer import write_matpower
 from pp_ext.formats.psse_reader import read_psse
+from pp_ext.studies.batch import BatchResult, runpp_batch
+from pp_ext.studies.faults import Fault, SwingResult, critical_clearing_time, screen_faults, simulate_fault
+from pp_ext.studies.limits import Limits
+from pp_ext.studies.opf import runopp
+from pp_ext.studies.opf_result import OpfResult
+from pp_ext.studies.powerflow import runpp
 
 __all__ = [
+    "BatchResult",
     "Error",
+    "Fault",
     "Infeasible",
     "InvalidArgument",
     "InvalidFile",
     "InvalidNet",
+    "Limits",
     "NetWarning",
     "NotConverged",
+    "OpfResult",
+    "SwingResult",
+    "critical_clearing_time",
     "networks",
     "read_matpower",
     "read_psse",
+    "runopp",
+    "runpp",
+    "runpp_batch",
+    "screen_faults",
+    "simulate_fault",
+    "write_matpower",
 ]

@@ -29,6 +29,9 @@ COLUMNS: dict[str, dict[str, float | None]] = {
 
 PIECEWISE_LINEAR, POLYNOMIAL = 1, 2
 
+# A field of our own, which MATPOWER ignores: 1 for each branch whose RATE_A limits current, as MVA at 1 pu.
+CURRENT_LIMITS = "branch_limits_current"
+
 
 def _numbered(names: list[str], first: int = 1) -> dict[str, int]:
     return {name: number for number, name in enumerate(names, first)}

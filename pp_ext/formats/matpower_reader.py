@@ -13,11 +13,12 @@ from pp_ext.formats import mat_file, matlab_interpreter
 from pp_ext.formats.case import PQ, PV, Case, rows_with_power
 from pp_ext.formats.checks import area_numbers, bus_index, known_buses
 from pp_ext.formats.files import FilePath, Origin, as_path, decode, read_bytes, warn
-from pp_ext.formats.matpower_columns import COLUMNS, PIECEWISE_LINEAR, POLYNOMIAL, REQUIRED, cost_column
+from pp_ext.formats.matpower_columns import COLUMNS, CURRENT_LIMITS, PIECEWISE_LINEAR, POLYNOMIAL, REQUIRED, cost_column
 from pp_ext.formats.net_builder import build_net
 
 MAX_COST_DEGREE = 20
 
+_UNLIMITED_MW = 1e6
 _LIMITS = {"VMAX", "VMIN", "QMAX", "QMIN", "PMAX", "PMIN", "RATE_A", "RATE_B", "RATE_C", "ANGMIN", "ANGMAX"}
 _LIMITS |= {"QMINF", "QMAXF", "QMINT", "QMAXT"}
 _MAY_BE_NAN = {"MBASE", "PT", "QF", "QT", *list(COLUMNS["gen"])[10:]}
@@ -206,7 +207,7 @@ def _case(source: _Source, f_hz: float) -> Case:
 
 
 def _report_other_fields(source: _Source) -> None:
-    known = _READ | _WITHOUT_EFFECT | set(COLUMNS)
+    known = _READ | _WITHOUT_EFFECT | {*COLUMNS, CURRENT_LIMITS}
     others = [name for name, value in source.fields.items() if name not in known and not isinstance(value, str)]
     others = [name for name in others if source.fields[name] is None or len(source.fields[name])]
     for name in others:
@@ -258,6 +259,9 @@ def _units(source: _Source, buses: pd.Index) -> pd.DataFrame:
 def _branches(source: _Source, buses: pd.Index) -> pd.DataFrame:
     branch, origin = source.table("branch")
     origin.refuse(branch.TAP < 0, "the tap ratio {} is negative", branch.TAP)
+    limits_current = source.matrix(CURRENT_LIMITS)[0].ravel() != 0
+    if len(limits_current) not in (0, len(branch)):
+        raise source.error(CURRENT_LIMITS, f"has {len(limits_current)} entries for {len(branch)} branches")
     # A zero is a limit, unless both are zero.
     limited = (branch.ANGMIN != 0) | (branch.ANGMAX != 0)
     return pd.DataFrame(
@@ -271,6 +275,7 @@ def _branches(source: _Source, buses: pd.Index) -> pd.DataFrame:
             "shift_degree": branch.SHIFT,
             "in_service": branch.BR_STATUS != 0,
             "rating_mva": _positive(branch.RATE_A),
+            "limits_current": limits_current if len(limits_current) else False,
             "rate_b_mva": _positive(branch.RATE_B),
             "rate_c_mva": _positive(branch.RATE_C),
             "min_angle_diff_degree": _limit(branch.ANGMIN).where(limited & (branch.ANGMIN > -360)),
@@ -294,7 +299,8 @@ def _dclines(source: _Source, buses: pd.Index) -> pd.DataFrame:
             "loss_percent": 100 * link.LOSS1,
             "vm_from_pu": link.VF,
             "vm_to_pu": link.VT,
-            "min_p_mw": _limit(link.PMIN),
+            # An empty minimum would mean 0 for a DC line.
+            "min_p_mw": link.PMIN.clip(-_UNLIMITED_MW, _UNLIMITED_MW),
             "max_p_mw": _limit(link.PMAX),
             "min_q_from_mvar": _limit(link.QMINF),
             "max_q_from_mvar": _limit(link.QMAXF),
@@ -306,7 +312,8 @@ def _dclines(source: _Source, buses: pd.Index) -> pd.DataFrame:
     reverse = (link.PF < 0) & ((link.LOSS0 != 0) | (link.LOSS1 != 0))
     if reverse.any():
         passed = 1 - link.LOSS1
-        dclines.loc[reverse, "p_mw"] = link.PF * passed - link.LOSS0
+        for column in ("p_mw", "min_p_mw"):
+            dclines.loc[reverse, column] = dclines[column] * passed - link.LOSS0
         dclines.loc[reverse, "loss_mw"] = link.LOSS0 / passed
         dclines.loc[reverse, "loss_percent"] = 100 * (1 - 1 / passed)
         warn(source.path, f"the losses of {reverse.sum()} DC lines that run backwards hold for that direction only")

@@ -24,9 +24,8 @@ _TEXT_FIELDS = {"NAME", "ID", "CKT"}
 _OWNERS = "- " * 8
 _THREE_RATINGS = "RATE1=0 RATE2=0 RATE3=0"
 _TWELVE_RATINGS = _THREE_RATINGS + " -" * 9
-_UNIT = (
-    "I ID=1 PG=0 QG=0 QT=9999 QB=-9999 VS=1 IREG=0 {} MBASE=nan ZR=0 ZX=1 RT=0 XT=0 GTAP=1 STAT=1 - PT=9999 PB=-9999"
-)
+_SET_POINTS = "I ID=1 PG=0 QG=0 QT=9999 QB=-9999 VS=1 IREG=0"
+_MACHINE = "MBASE=nan ZR=0 ZX=1 RT=0 XT=0 - STAT=1 - PT=9999 PB=-9999"
 _WINDING = "WINDV=nan NOMV=0 ANG=0 {} COD=0 - {} RMA=nan RMI=nan - - NTP=33 TAB=0"
 
 # The fields of each record by the version that brought them, up to the last one that matters here. NAME=default,
@@ -37,8 +36,8 @@ _LAYOUTS = {
     "load": {32: "I ID=1 STAT=1 - - PL=0 QL=0 IP=0 IQ=0 YP=0 YQ=0 - - - DGENP=0 DGENQ=0 DGENM=0"},
     "fixed shunt": {32: "I ID=1 STAT=1 GL=0 BL=0"},
     "generator": {
-        32: f"{_UNIT.format('')} {_OWNERS} WMOD=0 WPF=1",
-        35: f"{_UNIT.format('-')} - {_OWNERS} WMOD=0 WPF=1",
+        32: f"{_SET_POINTS} {_MACHINE} {_OWNERS} WMOD=0 WPF=1",
+        35: f"{_SET_POINTS} - {_MACHINE} - {_OWNERS} WMOD=0 WPF=1",
     },
     "branch": {
         32: f"I J CKT=1 R=0 X B=0 {_THREE_RATINGS} GI=0 BI=0 GJ=0 BJ=0 STAT=1",

@@ -22,6 +22,8 @@ class InvalidNet(Error, ValueError):
             return str(self.args[0])
         column = f".{self.column}" if self.column else ""
         index = "" if self.index is None else f" at index {self.index}"
+        if self.table == "fault":
+            return f"Fault{column} at bus {self.index}: {self.args[0]}"
         return f"net.{self.table}{column}{index}: {self.args[0]}"
 
 

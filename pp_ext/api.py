@@ -11,6 +11,7 @@ from pp_ext.studies.limits import Limits
 from pp_ext.studies.opf import runopp
 from pp_ext.studies.opf_result import OpfResult
 from pp_ext.studies.powerflow import runpp
+from pp_ext.studies.screening import plot_outages, screen_outages
 
 __all__ = [
     "BatchResult",
@@ -27,12 +28,14 @@ __all__ = [
     "SwingResult",
     "critical_clearing_time",
     "networks",
+    "plot_outages",
     "read_matpower",
     "read_psse",
     "runopp",
     "runpp",
     "runpp_batch",
     "screen_faults",
+    "screen_outages",
     "simulate_fault",
     "write_matpower",
 ]

@@ -51,7 +51,7 @@ def limit_table(findings: Iterable[Finding], which: Literal["violated", "binding
         for check in checks:
             if (chosen := getattr(check, which)).any():
                 position = check.position[chosen]
-                *names, unit = _labels(grid, check.family, position)
+                *names, unit = limit_labels(grid, check.family, position)
                 price = prices[check.family][position] if prices and check.family in prices else 0.0
                 amounts = (check.value[chosen] * unit + 0.0, check.limit[chosen] * unit + 0.0, price / np.abs(unit))
                 ranks = (-price, -np.where(check.violated, severity(check), 0.0)[chosen])
@@ -91,7 +91,7 @@ def _phrase(row: Mapping[Any, Any]) -> str:
     return f"{row['element']} {row['index']} needs {value}{unit} where {bound} ({row['quantity']}){case}"
 
 
-def _labels(grid: Grid, family: str, position: Array) -> tuple[Any, Any, Any, Any]:
+def limit_labels(grid: Grid, family: str, position: Array) -> tuple[Any, Any, Any, Any]:
     """Element, index, the limit's column, and the factor from per unit to that column's unit."""
     branches, injections = grid.branches, grid.injections
     if family.endswith("_vm"):

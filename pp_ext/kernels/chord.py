@@ -51,6 +51,16 @@ def workspace(size: int, islands: int, variation: Variation) -> Workspace:
 
 
 @kernel
+def turn(voltage: Array, node: int, angle: float, rise: float) -> None:
+    """Step a voltage by (1 + j a/2) / (1 - j a/2): of unit length, exp(j a) to second order, and free of sines."""
+    half, real, imag, magnitude = 0.5 * angle, voltage[node, 0], voltage[node, 1], voltage[node, 2]
+    scale = (magnitude + rise) / (magnitude * (1.0 + half * half))
+    cosine, sine = (1.0 - half * half) * scale, 2.0 * half * scale
+    voltage[node, 0], voltage[node, 1] = real * cosine - imag * sine, real * sine + imag * cosine
+    voltage[node, 2] = magnitude + rise
+
+
+@kernel
 def chord(
     pattern: Pattern,
     fill: Fill,
@@ -134,13 +144,7 @@ def chord(
                 if islands:
                     angle += anchor.response[node, 0] * slack[sharing.island[node], 2]
                     rise += anchor.response[node, 1] * slack[sharing.island[node], 2]
-                # Turn by (1 + j a/2) / (1 - j a/2): of unit length, exp(j a) to second order, and free of sines.
-                half, rise = (0.5 * free[node, 0]) * angle * status[0, 1], free[node, 1] * rise * status[0, 1]
-                real, imag, magnitude = voltage[node, 0], voltage[node, 1], voltage[node, 2]
-                scale = (magnitude + rise) / (magnitude * (1.0 + half * half))
-                cosine, sine = (1.0 - half * half) * scale, 2.0 * half * scale
-                voltage[node, 0], voltage[node, 1] = real * cosine - imag * sine, real * sine + imag * cosine
-                voltage[node, 2] = magnitude + rise
+                turn(voltage, node, free[node, 0] * angle * status[0, 1], free[node, 1] * rise * status[0, 1])
 
         for node in range(size):
             for part in range(3):

@@ -42,7 +42,7 @@ class BatchPowerFlow:
         gain, origin = shares[source, order] * scale[source], present[source] / scale[source]
         source, node, part = (index.astype(np.uint32) for index in indices)
         self.variation = chord.Variation(source, node, part, gain, origin)
-        self.anchor = None if anchor is None or flow.q_range is not None else _factored(flow, anchor)
+        self.anchor = None if anchor is None or flow.q_range is not None else factored(flow, anchor)
 
     def solve(self, inputs: Array) -> Solutions:
         flow, grid, count = self.flow, self.flow.grid, len(inputs)
@@ -69,7 +69,7 @@ class BatchPowerFlow:
         return self.flow.iterate(power, *start)
 
 
-def _factored(flow: PowerFlow, state: State) -> chord.Anchor:
+def factored(flow: PowerFlow, state: State) -> chord.Anchor:
     grid, topology = flow.grid, flow.grid.topology
     voltage = np.column_stack([state.voltage.real, state.voltage.imag, state.vm])
     jacobian, blocks = np.empty((len(topology.row), 4)), topology.empty_blocks()

@@ -15,8 +15,8 @@ MAX_ITERATIONS = 30
 _NO_SHARING = Sharing(np.empty(0), np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64))
 
 
-def node_power(grid: Grid, power: Array) -> Array:
-    """The kernel's (P0, Q0, P1, Q1, P2, Q2) per node, for nominal powers per injection.
+def injection_power(grid: Grid, power: Array) -> Array:
+    """The kernel's (P0, Q0, P1, Q1, P2, Q2) per injection, for its nominal power.
 
     The Q of regulating units is left out: it is a result.
     """
@@ -24,8 +24,13 @@ def node_power(grid: Grid, power: Array) -> Array:
     parts = np.empty((len(power), 6))
     parts[:, 0::2] = (power.real * live)[:, None] * injections.zip_p
     parts[:, 1::2] = (power.imag * (live & ~injections.regulates))[:, None] * injections.zip_q
-    targets = 6 * injections.node[:, None] + np.arange(6)
-    return np.bincount(targets.ravel(), parts.ravel(), 6 * grid.size).reshape(-1, 6)
+    return parts
+
+
+def node_power(grid: Grid, power: Array) -> Array:
+    """`injection_power`, added up per node."""
+    targets = 6 * grid.injections.node[:, None] + np.arange(6)
+    return np.bincount(targets.ravel(), injection_power(grid, power).ravel(), 6 * grid.size).reshape(-1, 6)
 
 
 class PowerFlow:

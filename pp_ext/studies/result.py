@@ -39,6 +39,10 @@ class Result(ABC):
         return text, shown
 
     def _draw(self, picture: str, *arguments: Any, **options: Any) -> Any:
-        """Call "module.function" of the plotting layer, which is loaded only now."""
-        module, function = picture.split(".")
-        return getattr(import_module(f"pp_ext.plotting.{module}"), function)(self, *arguments, **options)
+        return draw(picture, self, *arguments, **options)
+
+
+def draw(picture: str, *arguments: Any, **options: Any) -> Any:
+    """Call "module.function" of the plotting layer, which is loaded only now."""
+    module, function = picture.split(".")
+    return getattr(import_module(f"pp_ext.plotting.{module}"), function)(*arguments, **options)

@@ -1,0 +1,171 @@
+"""Which outage is worst: a power flow and every limit after each one."""
+
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_ext.adapter.elements import BRANCH_TABLES, Outage, OutageLike, find_outages
+from pp_ext.adapter.findings import limit_labels, severity
+from pp_ext.adapter.options import read_options
+from pp_ext.kernels.compiler import Array
+from pp_ext.physics.grid import Grid
+from pp_ext.physics.limits import Check, check_limits, loading
+from pp_ext.physics.outages import Aftermath, OutageFlow
+from pp_ext.physics.pqvsi import pqvsi
+from pp_ext.studies.limits import Limits, limited_grid
+from pp_ext.studies.powerflow import power_flow, solved
+from pp_ext.studies.result import draw
+from pp_ext.studies.workers import Workers
+
+STATUSES = ("diverged", "islanded", "violated", "secure")
+_LOADS = ("load", "motor", "asymmetric_load", "ward", "xward", "storage")
+_GENERATION = ("gen", "sgen", "asymmetric_sgen")
+
+
+def screen_outages(
+    net: pandapowerNet,
+    outages: Iterable[OutageLike] | None = None,
+    *,
+    limits: Limits | None = None,
+    enforce_q_lims: bool | None = None,
+    distributed_slack: bool | None = None,
+    n_jobs: int = 1,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Solve the power flow after each outage, and rank the outages, worst first.
+
+    Args:
+        outages: each an element such as `("line", 3)` or `("gen", 1)`, or a list that trips together. By default,
+            every branch in service.
+        enforce_q_lims, distributed_slack: as in `runpp`.
+
+    Returns a row per outage, labelled with its place in `outages`. `status` is "diverged", "islanded", "violated" or
+    "secure". What stays supplied after an islanding outage is solved and checked too.
+
+    >>> import pp_ext as px
+    >>> table = px.screen_outages(px.networks.thai313_shedding())
+    >>> print((table.status == "islanded").sum())
+    42
+    """
+    workers = Workers(n_jobs, executor, progress)
+    options = read_options(net, enforce_q_lims=enforce_q_lims, distributed_slack=distributed_slack)
+    grid = limited_grid(net, limits, options)
+    found = find_outages(grid, "all" if outages is None else outages)
+    flow = power_flow(net, grid, options)
+    intact = solved(net, flow)
+    after, checks = OutageFlow(flow, intact.va, intact.vm), check_limits(intact)
+    work = partial(_screen, after, [check.violated for check in checks])
+    chunks = [chunk for _, chunk in workers.map_chunks(work, found, after.chunk_size, "outage")] or [work([])]
+    return _table(grid, checks, found, {name: np.concatenate([each[name] for each in chunks]) for name in chunks[0]})
+
+
+def plot_outages(table: pd.DataFrame, *, by: str = "severity", most: int = 25, ax: Any = None) -> Any:
+    """Draw the `most` worst rows of a table from `screen_outages`, ranked `by` one of its numeric columns.
+
+    >>> import pp_ext as px
+    >>> ax = px.plot_outages(px.screen_outages(px.networks.ieee24()), by="min_vm_pu")
+    >>> ax.get_xlabel()
+    'Lowest voltage (pu)'
+    """
+    return draw("outages.plot_ranking", table, by, most, ax)
+
+
+def _screen(flow: OutageFlow, broken_before: list[Array], outages: list[Outage]) -> dict[str, Array]:
+    """The numbers of a few outages. Those that the workers hand over at once may be many."""
+    firsts = range(0, max(len(outages), 1), flow.chunk_size)
+    parts = []
+    for first in firsts:
+        after = flow.solve(outages[first : first + flow.chunk_size])
+        parts.append(_extremes(after) | _losses(after) | _worst_limit(after, broken_before))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _extremes(after: Aftermath) -> dict[str, Array]:
+    grid, branches = after.grid, after.grid.branches
+    buses = after.energised & grid.nodes.is_bus
+    circuits = after.live_branches & np.isin(branches.table, BRANCH_TABLES)
+    rated = after.live_branches & np.isfinite(branches.rated_current).any(axis=1)
+
+    def largest(values: Array, among: Array) -> Array:
+        found = np.where(among, values, -np.inf).max(axis=1, initial=-np.inf)
+        return np.where(np.isinf(found), np.nan, found)
+
+    return {
+        "converged": after.converged,
+        "splits": after.splits,
+        "min_vm_pu": -largest(-after.vm, buses),
+        "max_vm_pu": largest(after.vm, buses),
+        "max_loading_percent": 100 * largest(loading(grid, after.vm, after.metered_flow), rated),
+        "max_pqvsi": largest(pqvsi(grid, after.vm, after.metered_flow), circuits),
+    }
+
+
+def _losses(after: Aftermath) -> dict[str, Array]:
+    """Nominal power that is cut off or tripped. A negative load counts as generation."""
+    grid, injections = after.grid, after.grid.injections
+    row, outage = np.nonzero((~after.live_injections & grid.live_injections).T)
+    p_mw = injections.power.real[row] * grid.base_mva * np.isin(injections.table[row], _LOADS + _GENERATION)
+    lost = {"lost_load_mw": np.maximum(-p_mw, 0.0), "lost_generation_mw": np.maximum(p_mw, 0.0)}
+    return {name: np.bincount(outage, values, len(after.converged)).astype(float) for name, values in lost.items()}
+
+
+def _worst_limit(after: Aftermath, broken_before: list[Array]) -> dict[str, Array]:
+    """How many limits each outage breaks, and which check and column it breaks most or comes nearest to."""
+    count = len(after.converged)
+    rows, worst, value = np.arange(count), np.full(count, -np.inf), np.full(count, np.nan)
+    family, column, violations, new = np.full(count, -1), *np.zeros((3, count), dtype=int)
+    for number, (check, before) in enumerate(zip(after.checks, broken_before, strict=True)):
+        if len(check.position):
+            sizes, violated = severity(check), check.violated
+            largest, broken = sizes.argmax(axis=1), violated.sum(axis=1)
+            violations, new = violations + broken, new + broken - violated[:, before].sum(axis=1)
+            worse = np.flatnonzero(sizes[rows, largest] > worst)
+            family[worse], column[worse] = number, largest[worse]
+            worst[worse], value[worse] = sizes[worse, largest[worse]], check.value[worse, largest[worse]]
+    worst[family < 0] = np.nan
+    counts = {"violations": violations, "new_violations": new}
+    return counts | {"severity": worst, "family": family, "column": column, "value": value}
+
+
+def _table(grid: Grid, checks: list[Check], outages: list[Outage], numbers: dict[str, Array]) -> pd.DataFrame:
+    family, column, value, splits = (numbers.pop(name) for name in ("family", "column", "value", "splits"))
+    converged = numbers.pop("converged")
+    status = np.select([splits, ~converged, numbers["violations"] > 0], [1, 0, 2], 3)
+    element, quantity = np.full((2, len(outages)), None)
+    index, limit = np.full((2, len(outages)), np.nan)
+    for number in np.unique(family[family >= 0]):
+        rows, check = family == number, checks[number]
+        element[rows], index[rows], quantity[rows], unit = limit_labels(
+            grid, check.family, check.position[column[rows]]
+        )
+        value[rows], limit[rows] = value[rows] * unit, check.limit[column[rows]] * unit
+
+    names = [each.elements[0] if len(each.elements) == 1 else _joint_name(each) for each in outages]
+    table = pd.DataFrame(
+        {
+            "element": pd.Series([name[0] for name in names], dtype=object),
+            "index": pd.Series([name[1] for name in names], dtype=None if names else int),
+            "status": np.array(STATUSES, dtype=object)[status],
+            **numbers,
+            "worst_element": element,
+            "worst_index": pd.array(index, dtype="Int64"),
+            "worst_quantity": quantity,
+            "worst_value": value,
+            "worst_limit": limit,
+            "converged": converged,
+            "outage": pd.Series([each.as_given for each in outages], dtype=object),
+        }
+    )
+    # Rounding keeps the solver's last digits from ordering outages that are alike.
+    keys = (numbers[name] for name in ("max_pqvsi", "new_violations", "severity", "lost_generation_mw", "lost_load_mw"))
+    return table.iloc[np.lexsort((*(-np.round(key, 6) for key in keys), converged, status))]
+
+
+def _joint_name(outage: Outage) -> tuple[str, tuple[int, ...]]:
+    return " + ".join(table for table, _ in outage.elements), tuple(index for _, index in outage.elements)

@@ -63,13 +63,6 @@ def limit_table(findings: Iterable[Finding], which: Literal["violated", "binding
     )
 
 
-def limit_rows(grid: Grid, check: Check) -> list[tuple[Any, ...]]:
-    """The values of `COLUMNS` for each limit of a check, reached or not."""
-    *names, unit = _labels(grid, check.family, check.position)
-    columns = np.broadcast_arrays(*names, check.value * unit + 0.0, check.limit * unit + 0.0)
-    return list(zip(*(column.tolist() for column in columns), strict=True))
-
-
 def severity(check: Check) -> Array:
     """The excess on a scale common to all families: 1 is a doubled flow or angle, 0.1 pu of voltage, or 1 pu of power."""
     if check.family.endswith("_vm"):

@@ -223,16 +223,3 @@ def compensated_chord(
                     solved[part, node, first + lane] = work.voltage[node, part, lane]
                 for part in range(2):
                     solved[3 + part, node, first + lane] = work.mismatch[node, part, lane]
-
-
-@kernel
-def end_flows(solved: Array, node: Array, y_self: Array, y_mutual: Array, flow: Array) -> None:
-    """`flow[branch, end, outage]`: S into each branch end, from the voltages that `compensated_chord` left."""
-    for branch in range(len(node)):
-        for end in range(2):
-            here, there = node[branch, end], node[branch, 1 - end]
-            own, mutual = y_self[branch, end], y_mutual[branch, end]
-            for outage in range(solved.shape[2]):
-                near = complex(solved[0, here, outage], solved[1, here, outage])
-                far = complex(solved[0, there, outage], solved[1, there, outage])
-                flow[branch, end, outage] = near * (own * near + mutual * far).conjugate()

@@ -56,6 +56,11 @@ def loading(grid: Grid, vm: Array, flow: Array) -> Array:
     return np.maximum(ends[..., 0], ends[..., 1])
 
 
+def angle_difference(grid: Grid, va: Array) -> Array:
+    """Across each branch, between -pi and pi."""
+    return (va[..., grid.branches.node[:, 0]] - va[..., grid.branches.node[:, 1]] + np.pi) % (2 * np.pi) - np.pi
+
+
 def network_checks(grid: Grid, va: Array, vm: Array, flow: Array) -> list[Check]:
     """The limits of nodes and branches, from voltages (..., nodes) and metered flows (..., branches, 2)."""
     nodes, branches, live = grid.nodes, grid.branches, grid.live_branches
@@ -67,7 +72,7 @@ def network_checks(grid: Grid, va: Array, vm: Array, flow: Array) -> list[Check]
         _check("max_loading", live, loading(grid, vm, flow), branches.max_loading),
     ]
     if np.isfinite(branches.min_angle).any() or np.isfinite(branches.max_angle).any():
-        angle = (va[..., branches.node[:, 0]] - va[..., branches.node[:, 1]] + np.pi) % (2 * np.pi) - np.pi
+        angle = angle_difference(grid, va)
         checks += [
             _check("min_angle", live, angle, branches.min_angle),
             _check("max_angle", live, angle, branches.max_angle),

@@ -12,11 +12,13 @@ from scipy.sparse.csgraph import breadth_first_order
 from pp_ext.kernels import compensation
 from pp_ext.kernels.branch_power import end_power
 from pp_ext.kernels.compiler import Array
+from pp_ext.kernels.ranking import Circuits, measure_branches
 from pp_ext.kernels.supply import Forest, cut_off
 from pp_ext.physics.batch import TOLERANCE, factored
 from pp_ext.physics.grid import Grid
-from pp_ext.physics.limits import Check, network_checks, unit_checks
+from pp_ext.physics.limits import Check, angle_difference, check_limits
 from pp_ext.physics.powerflow import PowerFlow, injection_power
+from pp_ext.physics.pqvsi import SAME_POWER, nose_coefficient
 from pp_ext.physics.state import State, share_reactive
 
 _MOST_TOUCHED = 8  # nodes; each costs two solves, so a wider outage is solved sooner with factors of its own
@@ -83,41 +85,61 @@ class Supply:
 
 @dataclass(frozen=True, eq=False)
 class Aftermath:
-    """The intact `grid` after some outages. Every array has a leading axis of outages.
+    """The intact `grid`, whose limits are `intact_checks`, after some outages. Arrays have a leading axis of outages.
 
     What stays supplied is solved even where an outage splits the grid. Values are NaN where it did not converge, and
     mean nothing where the node, branch or injection is not live.
     """
 
     grid: Grid
+    intact_checks: list[Check]
     converged: Array
     energised: Array
     live_branches: Array
     live_injections: Array
-    va: Array
+    real: Array
+    imag: Array
     vm: Array
-    metered_flow: Array
-    unit_power: Array  # nominal, for the injections at `units`: those that regulate
+    apparent: Array
+    loading: Array
+    pqvsi: Array
+    unit_p: Array  # of the injections at `units`: those that regulate
+    unit_q: Array
     units: Array
+
+    @cached_property
+    def va(self) -> Array:
+        return np.arctan2(self.imag, self.real)
 
     @cached_property
     def splits(self) -> Array:
         return _splits(self.grid, self.energised)
 
+    def measured(self, family: str, position: Array) -> tuple[Array, Array, Array]:
+        """The values that a family of limits bounds, whether each is live, and the columns of `position` in both."""
+        quantity = family.partition("_")[2]
+        if quantity in ("p", "q"):
+            values = self.unit_p if quantity == "p" else self.unit_q
+            return values, self.live_injections[:, self.units], np.searchsorted(self.units, position)
+        if quantity == "vm":
+            return self.vm, self.energised, position
+        if quantity == "angle":
+            return angle_difference(self.grid, self.va), self.live_branches, position
+        return (
+            {"s": self.apparent, "loading": self.loading, "pqvsi": self.pqvsi}[quantity],
+            self.live_branches,
+            position,
+        )
+
     @cached_property
     def checks(self) -> list[Check]:
-        """The intact grid's limits. What an outage took out lies infinitely far inside its limit."""
-        grid, checks = self.grid, []
-        power = np.zeros((len(grid.live_injections), len(self.converged)), dtype=complex).T
-        power[:, self.units] = self.unit_power
-        for check in network_checks(grid, self.va, self.vm, self.metered_flow) + unit_checks(grid, power):
-            quantity = check.family.partition("_")[2]
-            live = {"vm": self.energised, "p": self.live_injections, "q": self.live_injections}.get(
-                quantity, self.live_branches
-            )
-            inside = np.inf if check.family.startswith("min_") else -np.inf
-            np.copyto(check.value, inside, where=~live[:, check.position])
-            checks.append(check)
+        """What an outage took out lies infinitely far inside its limit."""
+        checks = []
+        for check in self.intact_checks:
+            values, live, columns = self.measured(check.family, check.position)
+            value = values[:, columns]
+            np.copyto(value, np.inf if check.family.startswith("min_") else -np.inf, where=~live[:, columns])
+            checks.append(replace(check, value=value))
         return checks
 
     def checks_of(self, number: int) -> list[Check]:
@@ -146,9 +168,12 @@ class OutageFlow:
         va, vm = np.where(flow.free[:, 0], va, flow.held_va), np.where(flow.free[:, 1], vm, flow.held_vm)
         self.flow, self.supply = flow, Supply(grid)
         self.intact = State(grid, va, vm, np.zeros(grid.size, dtype=np.int8))
+        self.checks = check_limits(self.intact)
         self.chunk_size = 8 * int(np.clip(_CHUNK_BRANCHES // (8 * len(grid.live_branches) + 1), 2, 32))
         self.anchor = factored(flow, self.intact) if flow.q_range is None and flow.weights is None else None
-        self.terms = _terms(self.supply, va, vm)
+        self.terms, branches = _terms(self.supply, va, vm), grid.branches
+        circuits = (branches.node, branches.y_metered, branches.y_mutual, nose_coefficient(grid))
+        self.circuits = Circuits(*map(np.ascontiguousarray, (*circuits, 1 / branches.rated_current)))
 
         # A regulating unit's power is its intact one plus a fixed part of the change in its node's mismatch.
         regulating, node = injections.regulates & grid.live_injections, injections.node
@@ -168,6 +193,12 @@ class OutageFlow:
         ends = np.zeros(grid.branches.node.size, dtype=bool)
         self._releases = np.concatenate([ends, regulating])
         self._changes_roles = np.concatenate([ends, slack | (regulating & ~alone)])
+
+    def by_impact(self, outages: Sequence[Trip]) -> Array:
+        """An order in which `solve` is faster: outages that move as much power take about as many steps."""
+        outage, term = self.supply.lost_terms(outages)
+        power = np.abs(np.concatenate([self.intact.flow.ravel(), self.intact.power]))
+        return np.argsort(-np.bincount(outage, power[term], len(outages)), kind="stable")
 
     def solve(self, outages: Sequence[Trip]) -> Aftermath:
         """Fastest for about `chunk_size` outages. No answer depends on the other outages."""
@@ -189,11 +220,10 @@ class OutageFlow:
             solved[:3, :, number] = np.nan if state is None else (state.voltage.real, state.voltage.imag, state.vm)
             unit_power[:, number] = complex(np.nan, np.nan) if state is None else state.nominal_power[self.units]
 
-        flow = np.empty((len(branches.node), 2, count), dtype=complex)
-        compensation.end_flows(solved, branches.node, branches.y_metered, branches.y_mutual, flow)
-        ends = branches.node.size
-        states = (np.arctan2(solved[1], solved[0]).T, solved[2].T, flow.transpose(2, 0, 1), unit_power.T)
-        return Aftermath(grid, converged, by_node.T, live[:ends:2].T, live[ends:].T, *states, self.units)
+        measures, ends = np.empty((3, len(branches.node), count)), branches.node.size
+        measure_branches(self.circuits, solved, SAME_POWER, measures)
+        arrays = (by_node, live[:ends:2], live[ends:], *solved[:3], *measures, unit_power.real, unit_power.imag)
+        return Aftermath(grid, self.checks, converged, *(each.T for each in arrays), units=self.units)  # type: ignore[misc]
 
     def _on_intact_factors(self, outage: Array, term: Array, energised: Array) -> tuple[Array, Array]:
         grid, count = self.flow.grid, len(energised)
@@ -217,7 +247,7 @@ class OutageFlow:
         equations = (grid.topology.pattern, grid.topology.fill, self.anchor, self.terms)
         compensation.compensated_chord(*equations, losses, work, tolerance, solved, converged)
         converged[unsuited] = False
-        solved[:, :, ~converged] = 0.0
+        solved[:, :, np.flatnonzero(~converged)] = 0.0
         return solved, converged
 
     def _on_own_factors(self, outage: Trip) -> State | None:

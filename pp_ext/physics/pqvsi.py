@@ -11,6 +11,8 @@ import numpy as np
 from pp_ext.kernels.compiler import Array
 from pp_ext.physics.grid import Grid
 
+SAME_POWER = 1e-7
+
 
 def nose_coefficient(grid: Grid) -> Array:
     """A conj(B) for each end of each branch, taken as the receiving one."""
@@ -24,7 +26,7 @@ def receiving_end(flow: Array) -> Array:
     Where both ends see the same active power, as on a lossless branch that carries none, reactive power decides.
     """
     surplus = flow[..., 0] - flow[..., 1]
-    return (np.where(np.abs(surplus.real) > 1e-7, surplus.real, surplus.imag) >= 0).astype(np.int64)
+    return (np.where(np.abs(surplus.real) > SAME_POWER, surplus.real, surplus.imag) >= 0).astype(np.int64)
 
 
 def pqvsi(grid: Grid, vm: Array, flow: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +13,12 @@ from pandapower import pandapowerNet
 from pp_ext.adapter.elements import BRANCH_TABLES, Outage, OutageLike, find_outages
 from pp_ext.adapter.findings import limit_labels, severity
 from pp_ext.adapter.options import read_options
+from pp_ext.adapter.tables import stacked
 from pp_ext.kernels.compiler import Array
+from pp_ext.kernels.ranking import count_beyond, largest
 from pp_ext.physics.grid import Grid
-from pp_ext.physics.limits import Check, check_limits, loading
+from pp_ext.physics.limits import TOLERANCE, Check, check_limits
 from pp_ext.physics.outages import Aftermath, OutageFlow
-from pp_ext.physics.pqvsi import pqvsi
 from pp_ext.studies.limits import Limits, limited_grid
 from pp_ext.studies.powerflow import power_flow, solved
 from pp_ext.studies.result import draw
@@ -59,10 +61,12 @@ def screen_outages(
     found = find_outages(grid, "all" if outages is None else outages)
     flow = power_flow(net, grid, options)
     intact = solved(net, flow)
-    after, checks = OutageFlow(flow, intact.va, intact.vm), check_limits(intact)
-    work = partial(_screen, after, [check.violated for check in checks])
-    chunks = [chunk for _, chunk in workers.map_chunks(work, found, after.chunk_size, "outage")] or [work([])]
-    return _table(grid, checks, found, {name: np.concatenate([each[name] for each in chunks]) for name in chunks[0]})
+    after = OutageFlow(flow, intact.va, intact.vm)
+    work = partial(_screen, after, check_limits(intact))
+    order = after.by_impact(found)
+    answers = workers.map_chunks(work, [found[number] for number in order], after.chunk_size, "outage")
+    numbers = stacked([chunk for _, chunk in answers] or [work([])])
+    return _table(grid, after.checks, found, {name: column[np.argsort(order)] for name, column in numbers.items()})
 
 
 def plot_outages(table: pd.DataFrame, *, by: str = "severity", most: int = 25, ax: Any = None) -> Any:
@@ -76,33 +80,32 @@ def plot_outages(table: pd.DataFrame, *, by: str = "severity", most: int = 25, a
     return draw("outages.plot_ranking", table, by, most, ax)
 
 
-def _screen(flow: OutageFlow, broken_before: list[Array], outages: list[Outage]) -> dict[str, Array]:
+def _screen(flow: OutageFlow, before: list[Check], outages: list[Outage]) -> dict[str, Array]:
     """The numbers of a few outages. Those that the workers hand over at once may be many."""
     firsts = range(0, max(len(outages), 1), flow.chunk_size)
     parts = []
     for first in firsts:
         after = flow.solve(outages[first : first + flow.chunk_size])
-        parts.append(_extremes(after) | _losses(after) | _worst_limit(after, broken_before))
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        parts.append(_extremes(after) | _losses(after) | _worst_limit(after, before))
+    return stacked(parts)
 
 
 def _extremes(after: Aftermath) -> dict[str, Array]:
-    grid, branches = after.grid, after.grid.branches
-    buses = after.energised & grid.nodes.is_bus
-    circuits = after.live_branches & np.isin(branches.table, BRANCH_TABLES)
-    rated = after.live_branches & np.isfinite(branches.rated_current).any(axis=1)
+    branches, buses = after.grid.branches, after.grid.nodes.is_bus
+    circuits, rated = np.isin(branches.table, BRANCH_TABLES), np.isfinite(branches.rated_current).any(axis=1)
 
-    def largest(values: Array, among: Array) -> Array:
-        found = np.where(among, values, -np.inf).max(axis=1, initial=-np.inf)
-        return np.where(np.isinf(found), np.nan, found)
+    def extreme(values: Array, live: Array, among: Array, sign: float = 1.0) -> Array:
+        rows = np.flatnonzero(among)
+        found, row = largest(*_by_row(values, live), rows, np.zeros(len(rows)), np.full(len(rows), sign))
+        return np.where(row < 0, np.nan, sign * found)
 
     return {
         "converged": after.converged,
         "splits": after.splits,
-        "min_vm_pu": -largest(-after.vm, buses),
-        "max_vm_pu": largest(after.vm, buses),
-        "max_loading_percent": 100 * largest(loading(grid, after.vm, after.metered_flow), rated),
-        "max_pqvsi": largest(pqvsi(grid, after.vm, after.metered_flow), circuits),
+        "min_vm_pu": extreme(after.vm, after.energised, buses, -1.0),
+        "max_vm_pu": extreme(after.vm, after.energised, buses),
+        "max_loading_percent": 100 * extreme(after.loading, after.live_branches, rated),
+        "max_pqvsi": extreme(after.pqvsi, after.live_branches, circuits),
     }
 
 
@@ -115,22 +118,30 @@ def _losses(after: Aftermath) -> dict[str, Array]:
     return {name: np.bincount(outage, values, len(after.converged)).astype(float) for name, values in lost.items()}
 
 
-def _worst_limit(after: Aftermath, broken_before: list[Array]) -> dict[str, Array]:
+def _worst_limit(after: Aftermath, before: list[Check]) -> dict[str, Array]:
     """How many limits each outage breaks, and which check and column it breaks most or comes nearest to."""
     count = len(after.converged)
-    rows, worst, value = np.arange(count), np.full(count, -np.inf), np.full(count, np.nan)
-    family, column, violations, new = np.full(count, -1), *np.zeros((3, count), dtype=int)
-    for number, (check, before) in enumerate(zip(after.checks, broken_before, strict=True)):
-        if len(check.position):
-            sizes, violated = severity(check), check.violated
-            largest, broken = sizes.argmax(axis=1), violated.sum(axis=1)
-            violations, new = violations + broken, new + broken - violated[:, before].sum(axis=1)
-            worse = np.flatnonzero(sizes[rows, largest] > worst)
-            family[worse], column[worse] = number, largest[worse]
-            worst[worse], value[worse] = sizes[worse, largest[worse]], check.value[worse, largest[worse]]
+    worst, value, family = np.full(count, -np.inf), np.full(count, np.nan), np.full(count, -1)
+    column, old, new = np.zeros((3, count), dtype=int)
+    for number, check in enumerate(before):
+        if not len(check.position):
+            continue
+        *arrays, rows = after.measured(check.family, check.position)
+        (values, live), side = _by_row(*arrays), -1.0 if check.family.startswith("min_") else 1.0
+        for total, chosen in ((old, check.violated), (new, ~check.violated)):
+            total += count_beyond(values, live, rows[chosen], check.limit[chosen], side, TOLERANCE)
+        gain = side * severity(replace(check, value=check.limit + side))  # severity is linear in the excess
+        size, found = largest(values, live, rows, check.limit, gain)
+        worse = np.flatnonzero(size > worst)
+        family[worse], column[worse] = number, found[worse]
+        worst[worse], value[worse] = size[worse], values[rows[found[worse]], worse]
     worst[family < 0] = np.nan
-    counts = {"violations": violations, "new_violations": new}
+    counts = {"violations": old + new, "new_violations": new}
     return counts | {"severity": worst, "family": family, "column": column, "value": value}
+
+
+def _by_row(values: Array, live: Array) -> tuple[Array, Array]:
+    return np.ascontiguousarray(values.T), np.ascontiguousarray(live.T)
 
 
 def _table(grid: Grid, checks: list[Check], outages: list[Outage], numbers: dict[str, Array]) -> pd.DataFrame:

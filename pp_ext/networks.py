@@ -39,8 +39,8 @@ def wscc9() -> pandapowerNet:
 def ne39() -> pandapowerNet:
     """The New England system: 39 buses and 10 machines, with costs and machine data, and no ratings.
 
-    >>> ne39().line.loc[27, ["from_bus", "to_bus"]].tolist()
-    [21, 22]
+    >>> ne39().ext_grid.bus.tolist()
+    [31]
     """
     return _build("ne39")
 

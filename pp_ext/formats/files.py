@@ -1,21 +1,18 @@
 """What every reader and writer does with a file: size limit, decoding, located errors and atomic replacement."""
 
 import codecs
-import inspect
 import os
 import secrets
 import shutil
-import traceback
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pp_ext.errors import InvalidArgument, InvalidFile, NetWarning
+from pp_ext.adapter import validation
+from pp_ext.errors import InvalidArgument, InvalidFile
 
 FilePath = str | os.PathLike[str]
 
@@ -78,10 +75,7 @@ def as_path(path: FilePath) -> Path:
 
 
 def warn(path: Path, message: str) -> None:
-    """Warn at the line that called into this package."""
-    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    own_frames = sum(1 for _ in takewhile(lambda module: module.startswith("pp_ext."), callers))
-    warnings.warn(f"{path}: {message}", NetWarning, stacklevel=own_frames + 1)
+    validation.warn(f"{path}: {message}")
 
 
 def shown(text: str) -> str:

@@ -80,6 +80,7 @@ class _Interpreter:
                         self.variables |= {name: values.matrix(number) for name, number in constants.items()}
                 elif statement.kind != "if":
                     self.evaluate(statement)
+                    raise ValueError("it assigns nothing; is the file truncated?")
         return False
 
     def chosen(self, statement: Node) -> list[Node]:
@@ -93,7 +94,7 @@ class _Interpreter:
             return self.assign_constants(target, source)
         base, steps = target.parts if target.kind == "path" else (target, [])
         subscripted = bool(steps) and steps[-1].kind in ("index", "content")
-        fields = steps[:-1] if subscripted else steps
+        fields: list[Node] = steps[:-1] if subscripted else steps
         if base.kind != "name" or any(step.kind != "field" for step in fields) or len(fields) > MAX_NESTING:
             raise ValueError("only a variable, a field or a part of one can be assigned to")
         names = [base.parts, *(step.parts for step in fields)]

@@ -54,7 +54,7 @@ def matrix(value: Any) -> np.ndarray:
     if isinstance(value, float | int | np.generic):
         return np.array([[value]], bool if isinstance(value, bool | np.bool_) else float)
     if not isinstance(value, np.ndarray):
-        kind = {str: "text", list: "a cell array", dict: "a struct"}[type(value)]
+        kind = "text" if isinstance(value, str) else "a cell array" if isinstance(value, list) else "a struct"
         raise ValueError(f"{kind} stands where a number is needed")
     return value
 

@@ -44,12 +44,17 @@ class MatpowerCase:
         """A node has the index of its first bus, plus 1 if there is a bus 0. Inner nodes follow the last bus."""
         grid = self.grid
         first_bus = np.sort(np.unique(grid.bus_node, return_index=True)[1])
-        inner = np.flatnonzero(~grid.nodes.is_bus)
+        # The array model gives the open end of a line a node, which one that is out of service does not need.
+        idle = np.flatnonzero((grid.branches.table == "line") & ~grid.branches.in_service)
+        inner = np.setdiff1d(np.flatnonzero(~grid.nodes.is_bus), grid.branches.node[idle])
         index = grid.bus_index + max(1 - grid.bus_index.min(), 0)
         self.nodes = np.concatenate([grid.bus_node[first_bus], inner])
         self.number = np.empty(grid.size, np.int64)
         self.number[self.nodes] = np.concatenate([index[first_bus], index.max() + 1 + np.arange(len(inner))])
-        self.buses = self.net.bus.iloc[first_bus].reset_index(drop=True).reindex(range(grid.size))
+        ends = self.net.line.loc[grid.branches.index[idle], ["from_bus", "to_bus"]].to_numpy()
+        end_nodes = grid.bus_node[self.net.bus.index.get_indexer(ends.ravel())]
+        self.number[grid.branches.node[idle].ravel()] = self.number[end_nodes]
+        self.buses = self.net.bus.iloc[first_bus].reset_index(drop=True).reindex(range(len(self.nodes)))
 
     def _column(self, rows: Branches | Injections, chosen: np.ndarray, column: str) -> pd.Series:
         """A column of the net's tables, for these rows of the array model."""
@@ -68,7 +73,7 @@ class MatpowerCase:
             self.fields[name] = texts.where(texts.notna(), "").map(str).tolist()
 
     def _add_matrix(self, name: str, **columns: Any) -> None:
-        ordered = [columns.get(column, default) for column, default in COLUMNS[name].items()]
+        ordered: list[Any] = [columns.get(column, default) for column, default in COLUMNS[name].items()]
         self.fields[name] = np.column_stack(np.broadcast_arrays(*ordered)).astype(float) + 0.0
 
     def _add_branches(self) -> None:
@@ -157,7 +162,7 @@ class MatpowerCase:
             "gen",
             GEN_BUS=self.number[injections.node[rows]],
             PG=power.real,
-            QG=power.imag,
+            QG=np.where(tied & injections.regulates[rows], q_per_p * power.real, power.imag),
             QMAX=max_q,
             QMIN=min_q,
             VG=set_point[injections.node[rows]],
@@ -272,7 +277,7 @@ class MatpowerCase:
         # Units that are off keep their costs.
         injections, source = self.grid.injections, self.grid.links.source
         costs = read_costs(self.net, self.grid.with_injections(in_service=np.ones_like(injections.in_service)))
-        priced = costs.polynomial.any(axis=2)
+        priced = np.count_nonzero(costs.polynomial, axis=2) > 0
         curves: dict[tuple[int, int], list] = {}
         for curve in costs.curves:
             curves.setdefault((curve.part, curve.injection), []).append(curve)

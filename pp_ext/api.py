@@ -5,18 +5,26 @@ from pp_ext.errors import Error, Infeasible, InvalidArgument, InvalidFile, Inval
 from pp_ext.formats.matpower_reader import read_matpower
 from pp_ext.formats.matpower_writer import write_matpower
 from pp_ext.formats.psse_reader import read_psse
+from pp_ext.optimize.genetic import GeneticOptions
+from pp_ext.optimize.swarm import SwarmOptions
 from pp_ext.studies.batch import BatchResult, runpp_batch
 from pp_ext.studies.faults import Fault, SwingResult, critical_clearing_time, screen_faults, simulate_fault
 from pp_ext.studies.limits import Limits
 from pp_ext.studies.opf import runopp
 from pp_ext.studies.opf_result import OpfResult
+from pp_ext.studies.outage_search import OutageSearchResult, search_outages
 from pp_ext.studies.powerflow import runpp
+from pp_ext.studies.region import feasible_region
+from pp_ext.studies.region_result import RegionResult
 from pp_ext.studies.screening import plot_outages, screen_outages
+from pp_ext.studies.wheeling import max_wheeling, plot_wheeling_matrix, wheeling_matrix
+from pp_ext.studies.wheeling_result import WheelingResult
 
 __all__ = [
     "BatchResult",
     "Error",
     "Fault",
+    "GeneticOptions",
     "Infeasible",
     "InvalidArgument",
     "InvalidFile",
@@ -25,10 +33,17 @@ __all__ = [
     "NetWarning",
     "NotConverged",
     "OpfResult",
+    "OutageSearchResult",
+    "RegionResult",
+    "SwarmOptions",
     "SwingResult",
+    "WheelingResult",
     "critical_clearing_time",
+    "feasible_region",
+    "max_wheeling",
     "networks",
     "plot_outages",
+    "plot_wheeling_matrix",
     "read_matpower",
     "read_psse",
     "runopp",
@@ -36,6 +51,8 @@ __all__ = [
     "runpp_batch",
     "screen_faults",
     "screen_outages",
+    "search_outages",
     "simulate_fault",
+    "wheeling_matrix",
     "write_matpower",
 ]

@@ -1,0 +1,82 @@
+"""What the transfer studies share: checks of their arguments, and the names of their limits."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pp_ext.adapter.elements import Outage
+from pp_ext.adapter.findings import limit_labels
+from pp_ext.adapter.validation import warn
+from pp_ext.errors import InvalidArgument
+from pp_ext.optimize.swarm import SwarmOptions
+from pp_ext.physics.grid import Grid
+from pp_ext.physics.host import COLLAPSE, Limit
+from pp_ext.physics.limits import check_limits
+from pp_ext.physics.state import State
+
+
+def listed_buses(buses: Any, role: str) -> list[Any]:
+    """One bus or several, each once and in the order given."""
+    listed = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
+    if not listed:
+        raise InvalidArgument(f"no {role} bus was given")
+    if not all(isinstance(bus, Integral | float) and not isinstance(bus, bool) for bus in listed):
+        raise InvalidArgument(f"the {role} must be given by bus index, and not as {buses!r}")
+    return list(dict.fromkeys(listed))
+
+
+def checked_seed(seed: Any) -> int:
+    """Drawn here if None, so that every worker gets the same one."""
+    if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
+        raise InvalidArgument(f"seed must be an integer of 0 or more, and not {seed!r}")
+    return int(np.random.default_rng().integers(2**32) if seed is None else seed)
+
+
+def checked_swarm(swarm: Any) -> SwarmOptions | None:
+    if swarm is not None and not isinstance(swarm, SwarmOptions):
+        raise InvalidArgument(f"swarm must be a pp_ext.SwarmOptions, and not {swarm!r}")
+    return swarm
+
+
+def case_name(outage: Outage | None) -> str:
+    """As `Finding` has it: empty for the intact grid."""
+    return "" if outage is None else f"outage of {outage}"
+
+
+def after(case: str) -> str:
+    return f" after the {case}" if case else ""
+
+
+def limit_row(state: State, limit: Limit) -> tuple[Any, ...]:
+    """Element, index, quantity, value and limit. A collapse is booked to the lowest voltage that no unit holds."""
+    grid = state.grid
+    if limit.family == COLLAPSE:
+        is_held = (grid.sum_at_nodes(grid.injections.regulates * 1.0) > 0) & (state.saturated == 0)
+        weakest = np.lexsort((state.vm[grid.bus_node], is_held[grid.bus_node], ~grid.energised[grid.bus_node]))[0]
+        return "bus", int(grid.bus_index[weakest]), COLLAPSE, float(state.vm[grid.bus_node[weakest]]), np.nan
+    check = next(check for check in check_limits(state, grid.live_injections) if check.family == limit.family)
+    check = check.only(check.position == limit.position)
+    unit = limit_labels(grid, limit.family, check.position)[3]
+    return *limit_names(grid, limit), (check.value * unit).item() + 0.0, (check.limit * unit).item() + 0.0
+
+
+def limit_names(grid: Grid, limit: Limit) -> tuple[Any, ...]:
+    """Element, index and quantity."""
+    labels = limit_labels(grid, limit.family, np.array([limit.position]))[:3]
+    return tuple(np.ravel(label).tolist()[0] for label in labels)
+
+
+def name_limit(element: str, index: Any, quantity: str, case: str = "") -> str:
+    """For a sentence or a legend."""
+    if quantity == COLLAPSE:
+        return "voltage collapse" + after(case)
+    return (f"{quantity} of the sink" if element == "sink" else f"{quantity} of {element} {index}") + after(case)
+
+
+def warn_of_islanding(grid: Grid, outages: list[Outage]) -> None:
+    supplied = grid.energised & grid.nodes.is_bus
+    if splitting := [str(outage) for outage in outages if (supplied & ~outage.applied_to(grid).energised).any()]:
+        listed = ", ".join(splitting[:5]) + (f" and {len(splitting) - 5} more" if len(splitting) > 5 else "")
+        warn(f"the outage of {listed} splits the grid; only the part that carries the transfer is studied")

@@ -10,6 +10,7 @@ from pp_ext.optimize.swarm import SwarmOptions
 from pp_ext.studies.batch import BatchResult, runpp_batch
 from pp_ext.studies.faults import Fault, SwingResult, critical_clearing_time, screen_faults, simulate_fault
 from pp_ext.studies.limits import Limits
+from pp_ext.studies.load_model import LoadSensitivities, fit_zp, load_sensitivities, merge_loads, split_loads
 from pp_ext.studies.opf import runopp
 from pp_ext.studies.opf_result import OpfResult
 from pp_ext.studies.outage_search import OutageSearchResult, search_outages
@@ -17,6 +18,10 @@ from pp_ext.studies.powerflow import runpp
 from pp_ext.studies.region import feasible_region
 from pp_ext.studies.region_result import RegionResult
 from pp_ext.studies.screening import plot_outages, screen_outages
+from pp_ext.studies.shedding import shed_load
+from pp_ext.studies.shedding_plan import SheddingPlan
+from pp_ext.studies.trials import TrialsResult, opf_trials
+from pp_ext.studies.voltage_stability import PvCurve, pqvsi, pv_curve
 from pp_ext.studies.wheeling import max_wheeling, plot_wheeling_matrix, wheeling_matrix
 from pp_ext.studies.wheeling_result import WheelingResult
 
@@ -30,20 +35,30 @@ __all__ = [
     "InvalidFile",
     "InvalidNet",
     "Limits",
+    "LoadSensitivities",
     "NetWarning",
     "NotConverged",
     "OpfResult",
     "OutageSearchResult",
+    "PvCurve",
     "RegionResult",
+    "SheddingPlan",
     "SwarmOptions",
     "SwingResult",
+    "TrialsResult",
     "WheelingResult",
     "critical_clearing_time",
     "feasible_region",
+    "fit_zp",
+    "load_sensitivities",
     "max_wheeling",
+    "merge_loads",
     "networks",
+    "opf_trials",
     "plot_outages",
     "plot_wheeling_matrix",
+    "pqvsi",
+    "pv_curve",
     "read_matpower",
     "read_psse",
     "runopp",
@@ -52,7 +67,9 @@ __all__ = [
     "screen_faults",
     "screen_outages",
     "search_outages",
+    "shed_load",
     "simulate_fault",
+    "split_loads",
     "wheeling_matrix",
     "write_matpower",
 ]

@@ -87,3 +87,19 @@ def find_outages(grid: Grid, outages: Iterable[OutageLike] | str) -> list[Outage
         raise InvalidArgument(f"outages must be 'all' or a list of outages, and not {outages!r}")
     listed: Any = [outages] if is_element(outages) else outages
     return [find_outage(grid, outage) for outage in listed]
+
+
+def find_injections(grid: Grid, table: str, indices: Any) -> Array:
+    """The positions of these rows of one table. Each must exist and be supplied."""
+    listed = [indices] if isinstance(indices, Integral) else indices
+    if isinstance(listed, str) or not isinstance(listed, Iterable):
+        raise InvalidArgument(f"{table}s must be a list of indices, and not {indices!r}")
+    rows = np.flatnonzero(grid.injections.table == table)
+    position_of, found = dict(zip(grid.injections.index[rows].tolist(), rows, strict=True)), []
+    for index in listed:
+        if not isinstance(index, Integral) or isinstance(index, bool) or index not in position_of:
+            raise InvalidArgument(f"there is no {table} {index!r}", table, None, index)
+        if not grid.live_injections[position_of[index]]:
+            raise InvalidArgument("is out of service or cut off from every slack", table, "in_service", index)
+        found.append(position_of[index])
+    return np.array(found, dtype=int)

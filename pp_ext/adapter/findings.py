@@ -64,12 +64,8 @@ def limit_table(findings: Iterable[Finding], which: Literal["violated", "binding
 
 
 def severity(check: Check) -> Array:
-    """The excess on a scale common to all families: 1 is a doubled flow or angle, 0.1 pu of voltage, or 1 pu of power."""
-    if check.family.endswith("_vm"):
-        return check.excess / 0.1
-    if check.family.endswith(("_p", "_q", "_mw", "_mvar")):
-        return check.excess
-    return check.excess / np.maximum(np.abs(check.limit), 1e-3)
+    """The excess on a scale common to all families."""
+    return check.excess * check.scale
 
 
 def describe(table: pd.DataFrame, most: int = 3) -> str:

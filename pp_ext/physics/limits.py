@@ -35,6 +35,13 @@ class Check:
         return self.limit - self.value if self.family.startswith("min_") else self.value - self.limit
 
     @property
+    def scale(self) -> Array:
+        """Makes excesses comparable: 1 is a doubled flow or angle, 0.1 pu of voltage, or 1 pu of power."""
+        if self.family.endswith(("_vm", "_p", "_q", "_mw", "_mvar")):
+            return np.full(self.limit.shape, 10.0 if self.family.endswith("_vm") else 1.0)
+        return 1 / np.maximum(np.abs(self.limit), 1e-3)
+
+    @property
     def violated(self) -> Array:
         return self.excess > TOLERANCE
 

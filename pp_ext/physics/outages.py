@@ -19,7 +19,7 @@ from pp_ext.physics.grid import Grid
 from pp_ext.physics.limits import Check, angle_difference, check_limits
 from pp_ext.physics.powerflow import PowerFlow, injection_power
 from pp_ext.physics.pqvsi import SAME_POWER, nose_coefficient
-from pp_ext.physics.state import State, share_reactive
+from pp_ext.physics.state import State, share_reactive, unit_parts
 
 _MOST_TOUCHED = 8  # nodes; each costs two solves, so a wider outage is solved sooner with factors of its own
 _CHUNK_BRANCHES = 100_000  # branches times outages: keeps a chunk's arrays in the cache
@@ -178,16 +178,10 @@ class OutageFlow:
         # A regulating unit's power is its intact one plus a fixed part of the change in its node's mismatch.
         regulating, node = injections.regulates & grid.live_injections, injections.node
         self.units = np.flatnonzero(regulating)
-        slack = injections.slack & regulating
-        weighted = grid.sum_at_nodes(injections.slack_weight, slack)[node] > 0
-        weight = np.where(weighted, injections.slack_weight, 1.0) * slack
-        p_part = np.divide(weight, grid.sum_at_nodes(weight, slack)[node], out=np.zeros(len(node)), where=slack)
-        idle, busy = (
-            share_reactive(grid, regulating, np.full(grid.size, total), injections.min_q, injections.max_q)
-            for total in (0.0, 1.0)
-        )
+        slack, (p_part, q_part) = injections.slack & regulating, unit_parts(grid)
+        idle = share_reactive(grid, regulating, np.zeros(grid.size), injections.min_q, injections.max_q)
         supplied = grid.sum_at_nodes(self.intact.nominal_power.real - injections.power.real, slack)[node]
-        self._parts = p_part[self.units, None], (busy - idle)[self.units, None]
+        self._parts = p_part[self.units, None], q_part[self.units, None]
         self._idle = (self.intact.nominal_power.real - p_part * supplied + 1j * idle)[self.units, None]
         alone = grid.sum_at_nodes(np.ones(len(node)), regulating)[node] == 1
         ends = np.zeros(grid.branches.node.size, dtype=bool)

@@ -28,6 +28,19 @@ def share_reactive(grid: Grid, rows: Array, total: Array, min_q: Array, max_q: A
     return np.where(count > 1, middle + part * (total - grid.sum_at_nodes(middle, rows))[node], total[node])
 
 
+def unit_parts(grid: Grid) -> tuple[Array, Array]:
+    """The part that each injection takes of a change in the P, and in the Q, that its node must supply."""
+    injections, node = grid.injections, grid.injections.node
+    slack, regulating = injections.slack & grid.live_injections, injections.regulates & grid.live_injections
+    weight = np.where(grid.sum_at_nodes(injections.slack_weight, slack)[node] > 0, injections.slack_weight, 1.0)
+    p_part = np.divide(weight, grid.sum_at_nodes(weight, slack)[node], out=np.zeros(len(node)), where=slack)
+    idle, busy = (
+        share_reactive(grid, regulating, np.full(grid.size, total), injections.min_q, injections.max_q)
+        for total in (0.0, 1.0)
+    )
+    return p_part, (busy - idle) * regulating
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """Nodes that are not energised keep a placeholder of 1 pu."""

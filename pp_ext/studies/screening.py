@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import BRANCH_TABLES, Outage, OutageLike, find_outages
-from pp_ext.adapter.findings import limit_labels, severity
+from pp_ext.adapter.findings import limit_labels
 from pp_ext.adapter.options import read_options
 from pp_ext.adapter.tables import stacked
 from pp_ext.kernels.compiler import Array
@@ -109,13 +108,17 @@ def _extremes(after: Aftermath) -> dict[str, Array]:
     }
 
 
+def lost_power(grid: Grid) -> tuple[Array, Array]:
+    """The nominal MW of load, and of generation, that go with each injection. A negative load is generation."""
+    p_mw = grid.injections.power.real * grid.base_mva * np.isin(grid.injections.table, _LOADS + _GENERATION)
+    return np.maximum(-p_mw, 0.0), np.maximum(p_mw, 0.0)
+
+
 def _losses(after: Aftermath) -> dict[str, Array]:
-    """Nominal power that is cut off or tripped. A negative load counts as generation."""
-    grid, injections = after.grid, after.grid.injections
-    row, outage = np.nonzero((~after.live_injections & grid.live_injections).T)
-    p_mw = injections.power.real[row] * grid.base_mva * np.isin(injections.table[row], _LOADS + _GENERATION)
-    lost = {"lost_load_mw": np.maximum(-p_mw, 0.0), "lost_generation_mw": np.maximum(p_mw, 0.0)}
-    return {name: np.bincount(outage, values, len(after.converged)).astype(float) for name, values in lost.items()}
+    count = len(after.converged)
+    row, outage = np.divmod(np.flatnonzero((~after.live_injections & after.grid.live_injections).T), max(count, 1))
+    lost = zip(("lost_load_mw", "lost_generation_mw"), lost_power(after.grid), strict=True)
+    return {name: np.bincount(outage, p_mw[row], count).astype(float) for name, p_mw in lost}
 
 
 def _worst_limit(after: Aftermath, before: list[Check]) -> dict[str, Array]:
@@ -130,8 +133,7 @@ def _worst_limit(after: Aftermath, before: list[Check]) -> dict[str, Array]:
         (values, live), side = _by_row(*arrays), -1.0 if check.family.startswith("min_") else 1.0
         for total, chosen in ((old, check.violated), (new, ~check.violated)):
             total += count_beyond(values, live, rows[chosen], check.limit[chosen], side, TOLERANCE)
-        gain = side * severity(replace(check, value=check.limit + side))  # severity is linear in the excess
-        size, found = largest(values, live, rows, check.limit, gain)
+        size, found = largest(values, live, rows, check.limit, side * check.scale)
         worse = np.flatnonzero(size > worst)
         family[worse], column[worse] = number, found[worse]
         worst[worse], value[worse] = size[worse], values[rows[found[worse]], worse]

@@ -12,12 +12,13 @@ from pandapower import pandapowerNet
 from pp_ext.adapter.tables import Table, Tables
 from pp_ext.adapter.validation import warn
 from pp_ext.kernels.compiler import Array
-from pp_ext.optimize.costs import Costs, Curve
+from pp_ext.optimize.costs import Costs, Curve, Valves
 from pp_ext.physics.grid import Grid
 
 _PRICED = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
 _COEFFICIENT = re.compile(r"c([pq])(\d+)_eur(_per_(mw|mvar)\d*)?")
-_ROUNDING_MW = 1e-3
+_ROUNDING_MW = 1e-2
+_MOST_VALVE_POINTS = 1000
 
 
 def read_costs(net: pandapowerNet, grid: Grid) -> Costs:
@@ -36,8 +37,29 @@ def read_costs(net: pandapowerNet, grid: Grid) -> Costs:
         poly.require(np.isfinite(coefficient), match[0], "needs a finite number")
         scaled = coefficient * (injections.sign[rows] * grid.base_mva) ** power * (counted[rows] & (rows >= 0))
         np.add.at(polynomial["pq".index(match[1]), :, power], rows, scaled)
-    poly.require(poly.optional("valve_eur", 0.0) == 0, "valve_eur", "valve-point costs are not modelled")
-    return Costs(polynomial, tuple(_curves(tables, grid, counted)))
+    valves = _valves(tables, grid, np.where(counted[rows], rows, -1))
+    return Costs(polynomial, tuple(_curves(tables, grid, counted)), valves)
+
+
+def check_coverage(net: pandapowerNet, grid: Grid, costs: Costs, moving: Array) -> None:
+    """A curve should span its unit's limits. A convex one is continued straight, as in pandapower and MATPOWER."""
+    tables, injections = Tables(net), grid.injections
+    for curve in costs.curves:
+        row = curve.injection
+        low, high = ((injections.min_p, injections.max_p), (injections.min_q, injections.max_q))[curve.part]
+        if not moving[curve.part, row]:
+            continue
+        mw_per_pu, unit = injections.sign[row] * grid.base_mva, ("MW", "Mvar")[curve.part]
+        covered, needed = np.sort(mw_per_pu * np.array([curve.points[[0, -1]], [low[row], high[row]]]))
+        short = (covered - needed) * [1, -1] > _rounding(covered, covered[1] - covered[0])
+        if (short & np.isfinite(needed)).any():
+            cause = (
+                f"the curve runs from {covered[0]:g} to {covered[1]:g} {unit}, and does not cover the range of "
+                f"{injections.table[row]} {injections.index[row]}, from {needed[0]:g} to {needed[1]:g} {unit}"
+            )
+            if not curve.is_convex:
+                tables["pwl_cost"].fail(np.array([curve.source]), "points", cause)
+            warn(f"net.pwl_cost.points at index {tables['pwl_cost'].index[curve.source]}: {cause}; it goes on straight")
 
 
 def priced_injections(tables: Tables, costs: Table, grid: Grid) -> Array:
@@ -54,6 +76,31 @@ def priced_injections(tables: Tables, costs: Table, grid: Grid) -> Array:
     return rows
 
 
+def _valves(tables: Tables, grid: Grid, rows: Array) -> Valves:
+    """The phase counts from the table's own `min_p_mw`, which `Limits` cannot move."""
+    poly, injections = tables["poly_cost"], grid.injections
+    amplitude = poly.optional("valve_eur", 0.0)
+    poly.require(np.isfinite(amplitude), "valve_eur", "needs a finite number")
+    if not (rippled := (amplitude != 0) & (rows >= 0)).any():
+        return Valves()
+    frequency = np.abs(poly.optional("valve_rad_per_mw"))
+    poly.require(np.isfinite(frequency) | ~rippled, "valve_rad_per_mw", "a valve-point term needs a finite number")
+    chosen = np.flatnonzero(rippled & (frequency != 0))
+    origin = np.zeros(len(chosen))
+    for term, row in enumerate(chosen):
+        table = tables[injections.table[rows[row]]]
+        position = np.flatnonzero(table.index == injections.index[rows[row]])
+        origin[term], most = (limit[position[0]] for limit in table.limits("min_p_mw", "max_p_mw"))
+        if not np.isfinite(origin[term]):
+            table.fail(position, "min_p_mw", f"the valve-point term of net.poly_cost {poly.index[row]} starts from it")
+        span = min(most - origin[term], np.abs(injections.power.real).sum() * grid.base_mva)
+        if frequency[row] * span > np.pi * _MOST_VALVE_POINTS:
+            cause = f"gives more than {_MOST_VALVE_POINTS} valve points; it is in radians per MW"
+            poly.fail(np.array([row]), "valve_rad_per_mw", cause)
+    origin *= injections.sign[rows[chosen]] / grid.base_mva
+    return Valves(rows[chosen], np.abs(amplitude[chosen]), frequency[chosen] * grid.base_mva, origin)
+
+
 def _curves(tables: Tables, grid: Grid, counted: Array) -> Iterator[Curve]:
     pwl = tables["pwl_cost"]
     kind, offset = pwl.text("power_type", "p"), pwl.optional("offset_eur", 0.0)
@@ -65,10 +112,7 @@ def _curves(tables: Tables, grid: Grid, counted: Array) -> Iterator[Curve]:
         points = np.append(start[0], end)
         values = offset[row] + slope[0] * start[0] + np.append(0.0, np.cumsum(slope * np.diff(points)))
         sign = grid.injections.sign[injection]
-        curve = Curve(injection, "pq".index(kind[row]), (sign * points / grid.base_mva)[::sign], values[::sign])
-        if not curve.is_convex:
-            pwl.fail(np.array([row]), "points", "the curve is not convex")
-        yield curve
+        yield Curve(injection, "pq".index(kind[row]), (sign * points / grid.base_mva)[::sign], values[::sign], row)
 
 
 def _segments(pwl: Table, row: int) -> Array:
@@ -83,10 +127,15 @@ def _segments(pwl: Table, row: int) -> Array:
     if (end <= start).any() or (np.diff(start) <= 0).any() or (np.diff(end) <= 0).any():
         pwl.fail(here, "points", "the segments must be in rising order, each from a lower to a higher power")
     for before, after in zip(end[:-1], start[1:], strict=True):
-        if abs(after - before) > min(_ROUNDING_MW, 1e-4 * (end[-1] - start[0])) + 1e-5 * abs(before):
+        if abs(after - before) > _rounding(before, end[-1] - start[0]):
             pwl.fail(
                 here,
                 "points",
                 f"the segments {'overlap' if after < before else 'leave a gap'} from {before:g} to {after:g}",
             )
     return segments
+
+
+def _rounding(power: Array, span: float) -> Array:
+    """The largest difference between two printed powers that is only rounding."""
+    return min(_ROUNDING_MW, 1e-4 * span) + 1e-5 * np.abs(power)

@@ -1,6 +1,7 @@
 """Generation costs, as data and as a problem's objective. They are functions of nominal injections in per unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class Curve:
     part: int  # 0 for P, 1 for Q
     points: Array
     values: Array
+    source: int = -1  # the position of its row in `pwl_cost`
 
     @property
     def slopes(self) -> Array:
@@ -26,9 +28,49 @@ class Curve:
     def is_convex(self) -> bool:
         return bool((np.diff(self.slopes) >= -1e-6 * np.abs(self.slopes).max()).all())
 
+    def segment(self, power: Array) -> Array:
+        return np.searchsorted(self.points[1:-1], power)
+
     def at(self, power: Array) -> Array:
-        segment = np.clip(np.searchsorted(self.points, power) - 1, 0, len(self.points) - 2)
+        segment = self.segment(power)
         return self.values[segment] + self.slopes[segment] * (power - self.points[segment])
+
+
+class Valves(NamedTuple):
+    """Valve-point terms |amplitude sin(frequency (P - origin))|. Amplitudes and frequencies are positive."""
+
+    injection: Array = np.zeros(0, dtype=int)
+    amplitude: Array = np.zeros(0)
+    frequency: Array = np.zeros(0)
+    origin: Array = np.zeros(0)
+
+    def of(self, injection: int) -> "Valves":
+        return Valves(*(column[self.injection == injection] for column in self))
+
+    def phase(self, power: Array) -> Array:
+        return self.frequency * (power - self.origin)
+
+    def total(self, power: Array) -> Array:
+        """For powers of shape (..., terms)."""
+        return (self.amplitude * np.abs(np.sin(self.phase(power)))).sum(axis=-1)
+
+
+class Zones(NamedTuple):
+    """An injection's P may not lie strictly between `low` and `high`. One injection's zones rise and do not overlap."""
+
+    injection: Array = np.zeros(0, dtype=int)
+    low: Array = np.zeros(0)
+    high: Array = np.zeros(0)
+
+    def of(self, injection: int) -> "Zones":
+        return Zones(*(column[self.injection == injection] for column in self))
+
+    def depth(self, power: Array) -> Array:
+        """How far inside each zone powers of shape (..., zones) lie; negative outside it."""
+        return np.minimum(power - self.low, self.high - power)
+
+    def nearest_edge(self, power: Array) -> Array:
+        return np.where(power - self.low <= self.high - power, self.low, self.high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +79,11 @@ class Costs:
 
     polynomial: Array
     curves: tuple[Curve, ...]
+    valves: Valves = field(default_factory=Valves)
 
     def total(self, power: Array) -> Array:
         """The cost of complex nominal powers, shape (..., injections)."""
-        total = np.zeros(power.shape[:-1])
+        total = self.valves.total(power.real[..., self.valves.injection])
         for coefficients, values in zip(self.polynomial, (power.real, power.imag), strict=True):
             priced = np.flatnonzero(coefficients.any(axis=1))
             total += Polynomial(priced, coefficients[priced]).evaluate(values[..., priced])[0].sum(axis=-1)
@@ -50,13 +93,16 @@ class Costs:
 
 
 def minimise_cost(network: Network, costs: Costs) -> None:
-    """Set the objective. A convex curve becomes a ceiling variable that lies above each of its segments."""
+    """Set the objective. A curve becomes a ceiling variable that lies above each of its segments.
+
+    Whatever moves must have convex curves and no valve-point term: `pieces` turns other costs into such.
+    """
     problem, columns = network.problem, np.array([network.p, network.q])
     power = network.grid.injections.power
     moving = (columns >= 0) & costs.polynomial.any(axis=2)
     problem.minimise(Polynomial(columns[moving], costs.polynomial[moving]))
     fixed = tuple(curve for curve in costs.curves if columns[curve.part, curve.injection] < 0)
-    constant = Costs(costs.polynomial * ~moving[:, :, None], fixed).total(power)
+    constant = Costs(costs.polynomial * ~moving[:, :, None], fixed, costs.valves).total(power)
     problem.minimise(Polynomial(np.array([problem.one]), np.array([[constant]])))
 
     curves = [curve for curve in costs.curves if columns[curve.part, curve.injection] >= 0]

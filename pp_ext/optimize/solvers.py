@@ -8,12 +8,13 @@ from pp_ext.kernels.compiler import Array
 from pp_ext.optimize.elastic import relaxed
 from pp_ext.optimize.interior_point import solve_ipm
 from pp_ext.optimize.problem import Problem, Solution
+from pp_ext.optimize.sqp import solve_sqp
 from pp_ext.optimize.successive_lp import solve_lp
 from pp_ext.physics.limits import TOLERANCE
 
 
 def solve(problem: Problem, method: str = "auto", max_iterations: int | None = None) -> tuple[str, Solution]:
-    """The method that answered, "ipm" or "lp", and its solution. An "infeasible" one is the least-violation point.
+    """The method that answered, "ipm", "lp" or "sqp", and its solution. An "infeasible" one has the least violation.
 
     "auto" takes the interior-point method where there is a Hessian, and falls back to the LP loop.
     """
@@ -51,4 +52,4 @@ def starting_at(problem: Problem, x: Array) -> Problem:
 
 
 def _run(method: str, problem: Problem, max_iterations: int | None) -> Solution:
-    return solve_ipm(problem, max_iterations) if method == "ipm" else solve_lp(problem, max_iterations)
+    return {"ipm": solve_ipm, "lp": solve_lp, "sqp": solve_sqp}[method](problem, max_iterations)

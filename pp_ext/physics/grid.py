@@ -170,32 +170,32 @@ class Grid:
 
     def with_injections(self, **columns: Any) -> "Grid":
         changed = replace(self, injections=replace(self.injections, **columns))
-        if not columns.keys() & {"node", "in_service", "slack"}:
-            for name in self.__dict__.keys() & {
-                "island",
-                "energised",
-                "live_branches",
-                "live_injections",
-                "admittance",
-            }:
-                changed.__dict__[name] = self.__dict__[name]
+        return changed if columns.keys() & {"node", "in_service", "slack"} else self._lend(changed, "admittance")
+
+    def _lend(self, changed: "Grid", *more: str) -> "Grid":
+        """Pass on what is already known of the islands, and `more`, to a grid that has the same."""
+        for name in self.__dict__.keys() & {"island", "energised", "live_branches", "live_injections", *more}:
+            changed.__dict__[name] = self.__dict__[name]
         return changed
 
     def with_taps(self, position: Array) -> "Grid":
-        """The grid with its controllable taps moved. A winding at ratio t sees the voltage V / t."""
+        """The grid with its controllable taps moved. A winding at ratio t sees the voltage V / t.
+
+        A leading axis of scenarios in `position` passes to the branches' admittances, for flows and limit checks.
+        """
         taps, branches = self.taps, self.branches
-        if not len(position):
+        if not position.size:
             return self
-        turns = np.ones(branches.node.shape, dtype=complex)
-        turns[taps.branch, taps.end] = np.exp(taps.log_ratio(position)[0])
+        turns = np.ones(position.shape[:-1] + branches.node.shape, dtype=complex)
+        turns[..., taps.branch, taps.end] = np.exp(taps.log_ratio(position)[0])
         moved = replace(
             branches,
             y_self=branches.y_self / np.abs(turns) ** 2,
-            y_mutual=branches.y_mutual / (turns.conj() * turns[:, ::-1]),
+            y_mutual=branches.y_mutual / (turns.conj() * turns[..., ::-1]),
             charging=branches.charging / np.abs(turns) ** 2,
-            ratio=branches.ratio * turns[:, 0] / turns[:, 1],
+            ratio=branches.ratio * turns[..., 0] / turns[..., 1],
         )
-        return replace(self, branches=moved, taps=replace(taps, position=position))
+        return self._lend(replace(self, branches=moved, taps=replace(taps, position=position)))
 
     def with_steps(self, position: Array) -> "Grid":
         """The grid with its controllable shunts moved."""

@@ -1,5 +1,6 @@
 """The answer of `runopp`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from pandapower import pandapowerNet
 
 from pp_ext.adapter.setpoints import SetPoints, apply_set_points
 from pp_ext.kernels.compiler import Array
+from pp_ext.optimize.pieces import Pieces
 from pp_ext.physics.state import State
 from pp_ext.studies.faults import SwingResult
 from pp_ext.studies.optimum import Round
@@ -22,10 +24,12 @@ class OpfResult(Result):
     Attributes:
         cost: per hour, in the unit of the cost tables.
         plain_cost: of the optimum without faults, outages and the PQVSI limit.
-        method: the one that gave the answer.
+        method: the one that gave the answer. "auto" reports "pieces+ipm" or "pieces+lp" for non-convex costs.
+        is_convex: whether every cost is, with no prohibited zone in a unit's range.
         dispatch: `p_mw`, `q_mvar` and `vm_pu` of each element that could move, and `redispatch_mw` from the plain optimum.
         binding: the limits reached, with the saving per unit of wider limit and the outage or fault behind each.
-        history: `cost` and `violation` (pu) by iteration; `round` grows each time that constraints are added.
+        history: `cost` and `violation` (pu) by iteration; `round` grows with each further solve. A search across
+            valleys has a row per generation or choice of pieces, with the best so far.
         swings, plain_swings: each fault at this dispatch, and at the plain optimum.
         islanding_outages: those of `outages` that split the grid. No dispatch mends that, so they are not enforced.
     """
@@ -33,6 +37,7 @@ class OpfResult(Result):
     cost: float
     plain_cost: float
     method: str
+    is_convex: bool
     dispatch: pd.DataFrame
     binding: pd.DataFrame
     history: pd.DataFrame
@@ -40,6 +45,7 @@ class OpfResult(Result):
     plain_swings: list[SwingResult]
     islanding_outages: list[Any]
     _set_points: SetPoints
+    _pieces: Pieces
 
     @property
     def security_cost(self) -> float:
@@ -51,8 +57,14 @@ class OpfResult(Result):
         apply_set_points(net, self._set_points)
 
     def plot(self, ax: Any = None) -> Any:
-        """The swing curves before and after if there are faults, and otherwise the dispatch."""
-        return self.plot_swings(ax) if self.swings else self._draw("opf.plot_dispatch", ax)
+        """The swing curves if there are faults, the cost curves if they are not convex, and otherwise the dispatch."""
+        if self.swings:
+            return self.plot_swings(ax)
+        return self._draw("opf.plot_dispatch", ax) if self.is_convex else self.plot_costs(ax)
+
+    def plot_costs(self, ax: Any = None, *, units: Iterable[tuple[str, int]] | None = None) -> Any:
+        """The cost curves of `units`, with the dispatch and the zones. The default is up to 8, non-convex ones first."""
+        return self._draw("costs.plot_costs", ax, units)
 
     def plot_swings(self, ax: Any = None) -> Any:
         """A row of two axes per fault. Given one axis, it shows each fault's largest angle before and after."""
@@ -67,6 +79,8 @@ class OpfResult(Result):
             f"Cost {self.cost:.2f} per hour, by method {self.method!r} in {len(self.history)} iterations.",
             self.dispatch,
         )
+        if not self.is_convex:
+            text += "\nThe cost is not convex: this is the best dispatch found, and no proven global optimum."
         if dispatch["redispatch_mw"].any():
             text += f"\nSecurity costs {self.security_cost:.2f} above the plain optimum of {self.plain_cost:.2f}."
         else:

@@ -75,6 +75,7 @@ class Optimum:
     """If `feasible`, an exact power flow that holds every limit; otherwise the point of least violation.
 
     `nodal_prices` has the marginal cost of P and of Q per node. The first of the `rounds` had no requirement yet.
+    `solution` is the solver's own, if it found an optimum.
     """
 
     feasible: bool
@@ -82,6 +83,7 @@ class Optimum:
     findings: list[Finding]
     nodal_prices: Array
     rounds: list[Round]
+    solution: Solution | None = None
 
     @property
     def is_secured(self) -> bool:
@@ -150,7 +152,7 @@ class Optimisation:
                 raise OptimizationNotConverged(f"the optimum failed its exact check: {broken}")
         balances = np.array([limited.network.balance for limited in networks])
         prices = np.where(balances >= 0, solution.row_prices[balances], 0.0).sum(axis=0)
-        return Optimum(True, state, findings, prices, rounds)
+        return Optimum(True, state, findings, prices, rounds, solution)
 
     def _least_violation(self, networks: list[LimitedNetwork], solution: Solution, rounds: list[Round]) -> Optimum:
         program = Program(networks[0].network.problem)

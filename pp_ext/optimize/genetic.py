@@ -1,0 +1,132 @@
+"""A binary genetic algorithm over a box, with feasible individuals ranked first and diverged ones last.
+
+A gene of n bits holds an integer k, and stands for lower + k (upper - lower) / (2^n - 1).
+"""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal
+
+import numpy as np
+
+from pp_ext.errors import InvalidArgument
+from pp_ext.kernels.compiler import Array
+from pp_ext.optimize.problem import Iterate
+from pp_ext.optimize.swarm import Evaluate, Seed
+
+_WHOLE_NUMBERS = {
+    "population": (2, np.inf),
+    "generations": (1, np.inf),
+    **dict.fromkeys(("power_bits", "voltage_bits", "tap_bits"), (1, 32)),
+    "tournament_size": (1, np.inf),
+    "elite": (0, np.inf),
+    "stop_after_stall": (1, np.inf),
+    "polished": (1, np.inf),
+}
+_CHOICES = {"selection": ("tournament", "rank"), "crossover": ("uniform", "one_point", "two_point")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GeneticOptions:
+    """The settings of the methods "ga" and "ga+sqp".
+
+    Args:
+        power_bits, voltage_bits, tap_bits: per P or Q, per voltage set-point, and per continuous tap or shunt.
+        gray: read the genes as Gray code, in which neighbouring values differ by one bit.
+        selection: "tournament" among `tournament_size`, or "rank", with chances that fall linearly with the rank.
+        crossover: "uniform", "one_point" or "two_point", for the share `crossover_rate` of the pairs.
+        mutation_rate: the chance that a bit flips. The default is one bit per chromosome.
+        elite: this many of the best pass to the next generation unchanged.
+        stop_after_stall: end after this many generations that improve the best by less than a millionth.
+        polished: "ga+sqp" starts SQP from the best individual of each of this many valleys.
+
+    >>> import pp_ext as px
+    >>> coarse = px.GeneticOptions(population=40, generations=30, power_bits=8, selection="rank")
+    >>> px.runopp(px.networks.ww6_valve(), method="ga", genetic=coarse, seed=1).method
+    'ga'
+    """
+
+    population: int = 100
+    generations: int = 150
+    power_bits: int = 14
+    voltage_bits: int = 6
+    tap_bits: int = 4
+    gray: bool = True
+    selection: Literal["tournament", "rank"] = "tournament"
+    tournament_size: int = 2
+    crossover: Literal["uniform", "one_point", "two_point"] = "uniform"
+    crossover_rate: float = 0.9
+    mutation_rate: float | None = None
+    elite: int = 2
+    stop_after_stall: int = 30
+    polished: int = 3
+
+    def __post_init__(self) -> None:
+        for name, (least, most) in _WHOLE_NUMBERS.items():
+            if not isinstance(value := getattr(self, name), Integral) or not least <= int(value) <= most:
+                allowed = f"from {least} to {most}" if np.isfinite(most) else f"of at least {least}"
+                raise InvalidArgument(f"{name} must be a whole number {allowed}, and not {value!r}")
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InvalidArgument(f"{name} must be one of {', '.join(map(repr, choices))}, and not {value!r}")
+        for name, rate in (("crossover_rate", self.crossover_rate), ("mutation_rate", self.mutation_rate or 0.0)):
+            if not isinstance(rate, Real) or not 0 <= float(rate) <= 1:
+                raise InvalidArgument(f"{name} must lie between 0 and 1, and not {rate!r}")
+        if self.elite >= self.population:
+            raise InvalidArgument(f"elite ({self.elite}) must be smaller than the population ({self.population})")
+
+
+def evolve(
+    evaluate: Evaluate, lower: Array, upper: Array, bits: Array, options: GeneticOptions, seed: Seed
+) -> list[Iterate]:
+    """Returns the best score so far after each generation. Keeping the points themselves is up to `evaluate`."""
+    rng = np.random.default_rng(seed)
+    chromosomes = rng.random((options.population, bits.sum())) < 0.5
+    history: list[Iterate] = []
+    best, last_gain = (np.inf, np.inf), 0
+    for generation in range(options.generations + 1):
+        cost, violation = np.nan_to_num(
+            evaluate(lower + (upper - lower) * decode(chromosomes, bits, options.gray)), nan=np.inf, posinf=np.inf
+        )
+        order = np.lexsort((cost, violation))
+        leader = violation[order[0]], cost[order[0]]
+        if (leader[0] * (1 + 1e-6), leader[1] + 1e-6 * abs(leader[1])) < best:
+            last_gain = generation
+        best = min(best, leader)
+        history.append(Iterate(float(best[1]), float(best[0])))
+        if generation - last_gain >= options.stop_after_stall or not bits.sum():
+            break
+        chromosomes = _breed(chromosomes[order], options, rng)
+    return history
+
+
+def decode(chromosomes: Array, bits: Array, gray: bool) -> Array:
+    """Each gene's value as a fraction from 0 to 1. A gene's first bit is its highest."""
+    ends = np.cumsum(bits)
+    gene = np.repeat(np.arange(len(bits)), bits)
+    worth = chromosomes * (1 << (ends[gene] - 1 - np.arange(len(gene))))
+    numbers = np.add.reduceat(worth, ends - bits, axis=1) if len(bits) else worth
+    if gray:
+        for shift in (1, 2, 4, 8, 16):
+            numbers ^= numbers >> shift
+    return numbers / ((1 << bits) - 1)
+
+
+def _breed(ranked: Array, options: GeneticOptions, rng: np.random.Generator) -> Array:
+    """The next generation, from one that is sorted best first."""
+    size, length = ranked.shape
+    pairs = (size - options.elite + 1) // 2
+    if options.selection == "tournament":
+        parents = rng.integers(size, size=(options.tournament_size, 2, pairs)).min(axis=0)
+    else:
+        chances = np.arange(size, 0, -1)
+        parents = rng.choice(size, (2, pairs), p=chances / chances.sum())
+    if options.crossover == "uniform":
+        swapped = rng.random((pairs, length)) < 0.5
+    else:
+        cuts = rng.integers(length, size=(1 if options.crossover == "one_point" else 2, pairs, 1))
+        swapped = np.logical_xor.reduce(np.arange(length) > cuts)
+    swapped &= rng.random((pairs, 1)) < options.crossover_rate
+    children = np.where(swapped, ranked[parents[::-1]], ranked[parents]).reshape(-1, length)[: size - options.elite]
+    children ^= rng.random(children.shape) < (1 / length if options.mutation_rate is None else options.mutation_rate)
+    return np.vstack([ranked[: options.elite], children])

@@ -70,8 +70,8 @@ class NewtonSystem:
         blocks = single_blocks + np.bincount(paired_rank, minlength=len(rank))
         first_block = np.cumsum(blocks) - blocks
         place = np.full(width + height, -1)
-        place[single] = 2 * first_block[single_rank] + _count_within(single_rank)
-        paired_block = (first_block + single_blocks)[paired_rank] + _count_within(paired_rank)
+        place[single] = 2 * first_block[single_rank] + count_within(single_rank)
+        paired_block = (first_block + single_blocks)[paired_rank] + count_within(paired_rank)
         place[partners], place[width + self.equalities] = 2 * paired_block, 2 * paired_block + 1
         place[group < 0] = -1
         return place, int(blocks.sum())
@@ -96,7 +96,7 @@ class NewtonSystem:
         while shift < 1e12:
             np.copyto(self.factors, self.matrix)
             if factor_ldl(self.fill, self.factors) == len(self.equalities):
-                self.last_shift = shift or self.last_shift
+                self.last_shift = shift or self.last_shift / 3
                 return True
             first, growth = (max(self.last_shift / 3, 1e-8), 8) if self.last_shift else (1e-4, 100)
             larger = shift * growth if shift else first
@@ -123,7 +123,7 @@ class NewtonSystem:
         return step, solution.reshape(-1)[self.equality_place]
 
 
-def _count_within(labels: Array) -> Array:
+def count_within(labels: Array) -> Array:
     """For each entry, how many earlier entries have its label."""
     order = np.argsort(labels, kind="stable")
     count = np.empty(len(labels), dtype=int)

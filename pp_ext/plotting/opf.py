@@ -29,7 +29,7 @@ def plot_history(opf: OpfResult, ax: Axes | None = None) -> Axes:
     lines = ax.plot(history["cost"], ".-", color=AFTER, label="cost")
     lines += right.semilogy(history["violation"].clip(lower=1e-12), ".--", color=BEFORE, label="largest violation")
     starts = np.flatnonzero(np.diff(history["round"])) + 0.5
-    lines += [ax.axvline(start, color="0.6", linewidth=0.8, label="constraints added") for start in starts][:1]
+    lines += [ax.axvline(start, color="0.6", linewidth=0.8, label="a new solve") for start in starts][:1]
     label(ax, "Iteration", "Cost (per hour)")
     ax.ticklabel_format(axis="y", useOffset=False)
     right.set_ylabel("Largest violation (pu)")

@@ -127,6 +127,7 @@ def test_file_as_people_save_it(style, read, oddities):
 def test_code_page_is_guessed_aloud_or_given(read, oddities):
     with pytest.warns(px.NetWarning, match="Windows-1252"):
         assert same_tables(read(TEXT.encode("cp1252")), oddities)
+        assert same_tables(read(TEXT.encode() + "% 20 °C".encode("cp1252")), oddities)
     assert read(edited(TEXT, "Zürich", "ลำปาง").encode("cp874"), encoding="cp874").bus.name[10] == "ลำปาง"
 
 

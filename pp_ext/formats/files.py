@@ -114,7 +114,7 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> TextFile:
         if encoding not in (None, "utf-8-sig"):
             line = content[: error.start].decode(error.encoding, "replace").count("\n") + 1
             raise InvalidFile(f"is not valid {encoding} text: {error.reason}", path, line) from error
-        text, guessed = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+        text, guessed = "".join(map(_decoded_line, content.splitlines(keepends=True))), True
     # DOS editors end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     file = TextFile(path, text if text.endswith("\n") else text + "\n", guessed)
@@ -123,6 +123,14 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> TextFile:
     if "\0" in text:
         raise file.error_at(text.index("\0"), "holds binary data, and is not a text file")
     return file
+
+
+def _decoded_line(line: bytes) -> str:
+    """Line by line, so that one pasted remark in a code page does not spoil the names of a UTF-8 file."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

@@ -3,6 +3,7 @@
 Each point is an optimal power flow. Every case has a network and controls of its own; only the load is common.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,22 +52,31 @@ class ControlledLoads:
 
     def __call__(self, target: complex, near: Edge) -> Edge | None:
         """The corrector of a tracing."""
-        offset = near.point - target
-        lower, start = np.array([-target.real, -HORIZON]), np.array([offset.real, offset.imag])
-        search = _Search(target, np.array([1, 1j]), lower, start, np.tile([0, 0, 0.5], (2, 1)))
-        # Free voltages have many local optima, and a tracing would stay on the first that it met.
-        tries = [self._solve(search, states) for states in (near.memory, self._bases)[: 1 + self.frees_voltages]]
-        found = min(filter(None, tries), key=lambda edge: abs(edge.point - target), default=None)
-        if found is None or abs(gap := target - found.point) < 0.01 * abs(offset):
-            return None
-        return Edge(found.point, gap / abs(gap), found.limits, found.memory)
+        # Free voltages have many local optima, and a tracing from one start would stay on the first that it met.
+        tries = [
+            self._nearest(target, near, states) for states in (near.memory, self._bases)[: 1 + self.frees_voltages]
+        ]
+        found = min(tries, key=lambda edge: np.inf if edge is None else abs(edge.point - target))
+        return None if found is None or abs(target - found.point) < 0.01 * abs(target - near.point) else found
+
+    def improved(self, edges: list[Edge], tolerance: float) -> list[Edge]:
+        """Carry each better local optimum backwards too, over the points that were traced before it was met."""
+        edges = list(edges)
+        for number in range(len(edges) - 2, -1, -1):
+            edge, following = edges[number : number + 2]
+            gap = max(abs(following.point - edge.point) / 2, 20 * tolerance)
+            found = self._nearest(edge.point + gap * edge.normal, edge, following.memory)
+            gain = 0j if found is None else (found.point - edge.point) / edge.normal
+            if found is not None and gain.real > max(tolerance, abs(gain.imag)):
+                edges[number] = found
+        return edges
 
     def farthest(self, direction: complex) -> Edge | None:
         """The load that lies farthest in a direction, whatever its place across it."""
         base = self.cases[0].sides.base
         cost = np.array([[0, -direction.real, 0], [0, -direction.imag, 0]])
         found = self._solve(_Search(base, np.array([1, 1j]), np.array([-base.real, -HORIZON]), np.zeros(2), cost))
-        return None if found is None else Edge(found.point, direction, found.limits, found.memory)
+        return None if found is None else replace(found, normal=direction)
 
     def along(self, origin: complex, direction: complex) -> Edge | None:
         """The farthest load on a line. It may lie behind `origin`."""
@@ -76,6 +86,12 @@ class ControlledLoads:
 
     def states(self, edge: Edge) -> list[State]:
         return list(edge.memory)
+
+    def _nearest(self, target: complex, near: Edge, states: list[State]) -> Edge | None:
+        offset = near.point - target
+        lower, start = np.array([-target.real, -HORIZON]), np.array([offset.real, offset.imag])
+        found = self._solve(_Search(target, np.array([1, 1j]), lower, start, np.tile([0, 0, 0.5], (2, 1))), states)
+        return None if found is None else replace(found, normal=np.exp(1j * np.angle(target - found.point)))
 
     def _solve(self, search: _Search, near: list[State] | None = None) -> Edge | None:
         """A point that has passed an exact power flow in every case."""

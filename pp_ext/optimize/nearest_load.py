@@ -54,6 +54,8 @@ class NewtonCorrector:
     def __call__(self, target: complex, near: Edge) -> Edge | None:
         here = near.memory or self.plane.slopes_at(near.point)
         settled, found = (False, None) if here is None else self._descend(target, here)
+        if here is not None and found is not None and not self.both_sides:
+            settled, found = self._on_usual_solution(target, here, found)
         if here is not None and self.both_sides and (other := self._other_side(target, here)) is not None:
             also_settled, rival = self._descend(target, other)
             if also_settled and (rival is None or not settled or (found and _is_nearer(rival, found, target))):
@@ -61,6 +63,15 @@ class NewtonCorrector:
         if settled or self.both_sides:
             return found
         return SwarmCorrector(self.plane, CORRECTOR_SWARM, np.random.default_rng(0))(target, near)
+
+    def _on_usual_solution(self, target: complex, start: list[Slopes], found: Edge) -> tuple[bool, Edge | None]:
+        """A long step from near the nose can land on a low-voltage solution whose determinant has the usual sign."""
+        if all(abs(target - case.solution.load) < case.nose_distance for case in start):
+            return True, found
+        usual = self.plane.slopes_at(found.point) or found.memory
+        pairs = zip(usual, found.memory, strict=True)
+        is_same = all(np.allclose(first.solution.vm, second.solution.vm, atol=1e-4) for first, second in pairs)
+        return (True, found) if is_same else self._descend(target, usual)
 
     def _other_side(self, target: complex, here: list[Slopes]) -> list[Slopes] | None:
         other, gap = self.plane.other_side(here), abs(target - here[0].solution.load)

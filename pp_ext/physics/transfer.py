@@ -14,7 +14,7 @@ from pp_ext.physics.batch import BatchPowerFlow
 from pp_ext.physics.grid import Grid
 from pp_ext.physics.limits import Check, network_checks, unit_checks
 from pp_ext.physics.powerflow import MAX_ITERATIONS, PowerFlow, node_power
-from pp_ext.physics.state import State, end_power, share_reactive
+from pp_ext.physics.state import State, end_power, share_reactive, unit_parts
 from pp_ext.physics.topology import components
 
 LIGHTER_LOADS = (1.0, 0.7, 0.4, 0.2, 0.1, 0.0)  # shares of the base load at which a first solution is sought
@@ -190,11 +190,8 @@ class _ReactiveSupply:
         vm[injections.node[self.units]] = injections.vm[self.units]
         at_voltage = injections.at_voltage(np.full(len(regulating), 1j), vm).imag[self.others]
         self.to_nodes = at_voltage[:, None] * (injections.node[self.others, None] == self.nodes)
-        none, some = (
-            share_reactive(grid, regulating, np.full(grid.size, total), injections.min_q, injections.max_q)[self.units]
-            for total in (0.0, 1.0)
-        )
-        self.offset, self.part = none, some - none
+        idle = share_reactive(grid, regulating, np.zeros(grid.size), injections.min_q, injections.max_q)
+        self.offset, self.part = idle[self.units], unit_parts(grid)[1][self.units]
 
     def fill_in(self, power: Array, voltage: Array) -> None:
         leaving = voltage[:, self.nodes] * (self.admittance @ voltage.T).T.conj()

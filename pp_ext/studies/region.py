@@ -101,9 +101,7 @@ def feasible_region(
         region = _intersection(setup, chosen, region, _not_empty(dict(zip(found, each, strict=True))))
         warn_of_islanding(setup.base.grid, found)
     if any(each.method != method for each in (region, region.intact or region, *region.outages.values())):
-        warn(
-            "a tracing did not close, so rays from the region's centre stand in for it; they miss what lies round a bend"
-        )
+        warn("a tracing did not close, so rays from the centre stand in for it; they miss what lies round a bend")
     return region
 
 

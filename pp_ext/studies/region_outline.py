@@ -72,7 +72,10 @@ def find_outline(cases: list[Transfer], names: list[str], method: Method) -> Out
     used = "rays" if edges is None else method.name
     edges = edges or _fan(loads, survey, method.rays)
     _require_bounded(cases, edges, method)
-    return Outline(loads, edges, _margin(loads, edges), used)
+    margin = _margin(loads, edges)
+    if method.beyond_nose and isinstance(loads, LoadPlane):
+        margin = _margin_on_both_sides(loads, edges, margin)
+    return Outline(loads, edges, margin, used)
 
 
 def load_direction(base: complex) -> complex:
@@ -123,15 +126,21 @@ def _traced(loads: LoadPlane | ControlledLoads, survey: _Survey, method: Method)
         first = nearest(end.point + survey.width / 10 * end.normal, end)
         edges = None if first is None else trace(nearest, first, survey.extent, min(tolerance, survey.width / 20))
         if edges is not None and area(np.array([edge.point for edge in edges])) > 0:
+            if isinstance(loads, ControlledLoads) and loads.frees_voltages:
+                return loads.improved(edges, tolerance)
             return edges
         survey = survey._replace(extent=survey.extent / 2)
     return None
 
 
 def _fan(loads: LoadPlane | ControlledLoads, survey: _Survey, count: int) -> list[Edge]:
+    """The directions are stretched like the region, so that a long one gets rays into its far ends too."""
+    known, even = np.array([end.point for end in survey.ends]), _directions(count)
+    stretched = even.real * np.ptp(known.real) + 1j * even.imag * np.ptp(known.imag)
+    directions = stretched / np.abs(stretched)
     if isinstance(loads, LoadPlane):
-        return loads.rays(survey.centre, _directions(count), step=survey.width / 4)
-    ends = [end for way in _directions(count) if (end := loads.along(survey.centre, complex(way))) is not None]
+        return loads.rays(survey.centre, directions, step=survey.width / 4)
+    ends = [end for way in directions if (end := loads.along(survey.centre, complex(way))) is not None]
     if len(ends) < max(3, count // 2):
         raise NotConverged(f"the optimiser found the end of only {len(ends)} of {count} rays")
     return ends
@@ -150,6 +159,18 @@ def _margin(loads: LoadPlane | ControlledLoads, edges: list[Edge]) -> Edge | Non
         if loads.excess(np.array([load])).max() <= TOLERANCE:
             return loads.rays(complex(load), np.array([direction]))[0]
     return None
+
+
+def _margin_on_both_sides(plane: LoadPlane, edges: list[Edge], stable: Edge | None) -> Edge | None:
+    """A ray sees only the stable side. Where the region goes on beyond its end, the margin is read off the outline."""
+    base, corners = plane.cases[0].sides.base, np.array([edge.point for edge in edges])
+    step = np.abs(corners - base).max() / 2000
+    line = base + step * load_direction(base) * np.arange(2002)
+    crossing = complex(line[np.argmax(depth_inside(corners, line) < 0)])
+    if crossing == base or (stable is not None and abs(stable.point - crossing) < 3 * step):
+        return stable
+    near = edges[np.abs(corners - crossing).argmin()]
+    return NewtonCorrector(plane, both_sides=True)(crossing + step * near.normal, near)
 
 
 def _require_bounded(cases: list[Transfer], edges: list[Edge], method: Method) -> None:
@@ -180,4 +201,5 @@ def _empty(cases: list[Transfer], names: list[str]) -> Infeasible:
     table = limit_table(findings, "violated").drop(columns="shadow_price")
     if table.empty:
         return Infeasible("the limits leave the sink's load no room to move in both P and Q")
-    return Infeasible(f"no load of the sink was found that holds every limit; as it is, {describe(table)}", table)
+    broken = describe(table.drop(columns="case"))
+    return Infeasible(f"no load of the sink was found that holds every limit; as it is, {broken}", table)

@@ -92,7 +92,7 @@ class RegionResult(Result):
             load, bus = -injections.power[row] * state.grid.base_mva, injections.index[row]
             earlier = net.load.index[(net.load["bus"] == bus) & (net.load["name"] == _NEW_LOAD)]
             index = earlier[0] if len(earlier) else create_load(net, bus, 0.0, name=_NEW_LOAD)
-            net.load.loc[index, ["p_mw", "q_mvar"]] = load.real, load.imag
+            apply_set_points(net, {"load": pd.DataFrame({"p_mw": load.real, "q_mvar": load.imag}, [index])})
 
     def plot(self, ax: Any = None, *, around: "RegionResult | list[RegionResult] | None" = None) -> Any:
         """The outline coloured by the limit that binds, the base load, any outages, and the regions `around` it."""

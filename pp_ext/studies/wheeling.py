@@ -21,7 +21,7 @@ from pp_ext.physics.host import COLLAPSE, Limit
 from pp_ext.physics.state import State
 from pp_ext.studies.limits import Limits, limited_grid, require_positive
 from pp_ext.studies.opf import runopp
-from pp_ext.studies.powerflow import power_flow, solved
+from pp_ext.studies.powerflow import power_flow, solved, try_solve
 from pp_ext.studies.transfer_limits import limit_names, limit_row, listed_buses, warn_of_islanding
 from pp_ext.studies.wheeling_result import WheelingResult, branch_table, bus_table, machine_table
 from pp_ext.studies.wheeling_search import Seller, Terms
@@ -174,7 +174,13 @@ def _terms(
     warn_of_islanding(grid, found)
     unit_load = complex(1.0, np.tan(np.arccos(power_factor)))
     max_seller_p = np.inf if max_seller_mw is None else max_seller_mw / grid.base_mva
-    return Terms(solved(net, power_flow(net, grid, options)), found, unit_load, seller_vm_pu, max_seller_p)
+    if (host := try_solve(net, power_flow(net, grid, options))) is None:
+        solved(net, power_flow(net, grid, replace(options, enforce_q_lims=False)))
+        raise NotConverged(
+            "the host's power flow has no solution within its machines' Q limits; widen them, or use "
+            "Limits(ignore=['gen_q']) or dispatch='opf'"
+        )
+    return Terms(host, found, unit_load, seller_vm_pu, max_seller_p)
 
 
 def _state(seller: Seller, case: int, node: int, amount: float) -> State:

@@ -15,8 +15,9 @@ from pp_ext.optimize.problem import Iterate, Problem, Program, Solution
 MAX_ITERATIONS = 200
 _FEASIBLE = 1e-8
 _STATIONARY = 1e-6
-_GAP = 1e-8
-_ACCEPTABLE = 100  # a point within this multiple of the last two tolerances serves if the method then stalls
+_GAP = 1e-7
+_FIRST_BARRIER = 0.1
+_ACCEPTABLE = 30  # a point within this multiple of the last two tolerances serves if the method then stalls
 _ROW_SOFTNESS = 1e-7  # caps the weight of an active row, whose square would otherwise swamp the Hessian
 
 
@@ -54,22 +55,32 @@ class _InteriorPoint:
         steepest = np.abs(program.cost(self.x)[1][self.moving]).max(initial=0.0)
         self.scale = cost_scale or (1 / steepest if steepest > 1e-12 else 1.0)
         self.slack = np.maximum(-self._excess(program.constraints(self.x), self.x, self.bound), 0.1 * on_row)
-        self.dual, self.y = 1 / self.slack, np.zeros(len(self.equalities))
+        self.dual, self.y = _FIRST_BARRIER / self.slack, np.zeros(len(self.equalities))
+        self.damping = 0.0
 
     def run(self, max_iterations: int) -> Solution:
         history: list[Iterate] = []
-        acceptable, patience, crawling = None, 6, 0
+        acceptable, patience, crawling, expected = None, 6, 0, np.inf
         while True:
             error = self._evaluate()
             history.append(Iterate(self.cost, float(self.program.violation(self.values).max(initial=0.0))))
+            self._damp(expected)
             if error <= _ACCEPTABLE:
                 acceptable = self._solution("optimal", history)
             patience -= acceptable is not None
             hopeless = not np.isfinite(error) and not np.isfinite(self.infeasibility + self.gap)
-            hopeless |= crawling > 15 or np.abs(self.y).max(initial=0.0) > 1e12
+            hopeless |= crawling > 15 or np.abs(self.y).max(initial=0.0) > 1e8
             if error <= 1 or not patience or hopeless or len(history) > max_iterations or not self._factor():
                 return acceptable or self._solution("stopped", history)
-            crawling = crawling + 1 if self._advance() < 1e-4 else 0
+            length = self._advance()
+            crawling, expected = crawling + 1 if length < 1e-4 else 0, (1 - length / 2) * self.infeasibility
+
+    def _damp(self, expected: float) -> None:
+        """Near the optimum, long steps along directions of equal cost can keep breaking the constraints."""
+        if self.infeasibility <= _FEASIBLE:
+            self.damping /= 4
+        elif self.gap < 1e-5 * self.size and self.infeasibility > expected:
+            self.damping = min(max(4 * self.damping, 1e-7), 1.0)
 
     def _evaluate(self) -> float:
         """Set the residuals at the present point. Returns its distance from optimal, in tolerances."""
@@ -94,7 +105,7 @@ class _InteriorPoint:
     def _factor(self) -> bool:
         self.weight = 1 / (self.slack / self.dual + self.softness)
         weights = self._stack(self.weight)
-        diagonal = self.curvature + weights[self.height :]
+        diagonal = self.curvature + weights[self.height :] + self.damping
         return self.system.factor(self.x, self.jacobian, self.multipliers, weights, diagonal)
 
     def _advance(self) -> float:
@@ -104,11 +115,13 @@ class _InteriorPoint:
         primal, dual = _longest(self.slack, affine.slack, 1.0), _longest(self.dual, affine.dual, 1.0)
         affine_gap = (self.slack + primal * affine.slack) @ (self.dual + dual * affine.dual)
         centring = min(max((affine_gap / max(self.gap, 1e-300)) ** 2, 0.05), 1.0)
-        # Tightening the barrier before the constraints hold would pin the point to the wrong bounds.
-        floor = 0.3 * self.size * (_GAP if self.infeasibility < 1e-6 else _ACCEPTABLE * _GAP)
+        floor = 0.3 * _GAP * self.size
         mu = max(centring * self.gap, floor) / pairs
+        # At the floor there is no further to predict, and the corrector would only stir the flat directions.
+        settling = self.gap < 3 * floor
+        correction = 0.0 if settling else primal * dual * affine.slack * affine.dual
 
-        step = self._direction(mu - product - primal * dual * affine.slack * affine.dual, refinements=3)
+        step = self._direction(mu - product - correction, refinements=3)
         fraction = max(0.99, 1 - mu)
         primal, dual = _longest(self.slack, step.slack, fraction), _longest(self.dual, step.dual, fraction)
         self.x, self.y = self.x + primal * step.x, self.y + primal * step.y

@@ -128,6 +128,10 @@ class Problem:
         variables.lower[columns] = np.maximum(variables.lower[columns], lower)
         variables.upper[columns] = np.minimum(variables.upper[columns], upper)
 
+    def harden(self, variables: slice, rows: slice) -> None:
+        """Keep the least-violation problem from breaking these bounds and rows."""
+        self.variables.price[variables] = self.rows.price[rows] = np.inf
+
     def add_equalities(self, target: ArrayLike, partner: Array, *, price: ArrayLike = np.inf) -> Array:
         """New rows, shaped like `partner`. Each needs a variable of its own on which it depends strongly."""
         return self._add_rows(partner.size, target, target, partner, np.inf, price).reshape(partner.shape)

@@ -43,6 +43,7 @@ class LimitedNetwork:
     ) -> None:
         self.network, self.case = network, case
         self.readers: list[Prices] = [network.prices, limit_flows(network, branches), limit_angles(network, branches)]
+        self.extent = slice(len(network.problem.variables.start)), slice(len(network.problem.rows.lower))
         if pqvsi_ends is not None:
             self.readers.append(limit_pqvsi(network, pqvsi_ends))
 
@@ -106,6 +107,8 @@ class Optimisation:
         for _ in range(_MOST_ROUNDS):
             networks = self.formulate(start)
             intact = networks[0].network
+            if rounds:  # the grid's own limits can be met, so any blame lies with what was added since
+                intact.problem.harden(*networks[0].extent)
             used, solution = solve(intact.problem, method, max_iterations)
             state = intact.state(solution.x) if solution.status == "optimal" else None
             rounds.append(Round(used, state, solution.history))

@@ -15,14 +15,15 @@ from pp_ext.optimize.controls import Controls, Start
 from pp_ext.optimize.network import Network
 from pp_ext.optimize.problem import Solution
 from pp_ext.physics.grid import Grid
-from pp_ext.physics.limits import Check, check_limits
+from pp_ext.physics.limits import Check
+from pp_ext.physics.outages import OutageFlow, Supply
 from pp_ext.physics.powerflow import PowerFlow
 from pp_ext.physics.state import State
 from pp_ext.studies.limits import Limits, with_limits
 from pp_ext.studies.optimum import LimitedNetwork
 from pp_ext.studies.workers import Workers
 
-_MOST_NEW_OUTAGES = 12  # per round: the worst few usually mend most of the others
+_MOST_NEW_OUTAGES = 12  # per round, at first: the worst few usually mend most of the others
 _WATCHED_LOADING = 0.8
 _BRANCH_FAMILIES = ("max_s", "max_loading", "min_angle", "max_angle")
 
@@ -42,8 +43,7 @@ class OutageRequirement:
 
     def __init__(self, grid: Grid, outages: list[Outage], emergency: Limits, workers: Workers) -> None:
         self.emergency, self.workers = emergency, workers
-        supplied = grid.energised & grid.nodes.is_bus
-        splits = [bool((supplied & ~outage.applied_to(grid).energised).any()) for outage in outages]
+        splits = Supply(grid).splits(outages) if outages else []
         self.outages = [outage for outage, split in zip(outages, splits, strict=True) if not split]
         self.islanding: list[Any] = [outage.as_given for outage, split in zip(outages, splits, strict=True) if split]
         self.enforced: dict[Outage, _Enforced] = {}
@@ -52,31 +52,24 @@ class OutageRequirement:
     def review(self, state: State) -> bool:
         if not self.outages:
             return False
-        solve = partial(_after, with_limits(state.grid, self.emergency), (state.va, state.vm))
-        after = dict(zip(self.outages, self.workers.map(solve, self.outages, 16, "outage"), strict=True))
-        checks = {outage: check_limits(found) for outage, found in after.items() if found is not None}
-        self.reached = [
-            Finding(f"outage of {outage}", state.grid, found)
-            for outage, found in checks.items()
-            if outage in self.enforced
-        ]
-
-        # Each violated limit nominates the outage that breaks it most.
-        worst: dict[tuple[str, int], tuple[float, Outage]] = {}
-        for number, (outage, found) in enumerate(after.items()):
-            if found is None:
-                worst["diverged", number] = np.inf, outage
-            for check in checks.get(outage, ()):
-                for position, size in zip(check.position[check.violated], severity(check)[check.violated], strict=True):
-                    if size > worst.get((check.family, position), (0.0,))[0]:
-                        worst[check.family, position] = size, outage
-        nominated = dict.fromkeys(outage for _, outage in sorted(worst.values(), key=lambda pair: -pair[0]))
-        new = [outage for outage in nominated if outage not in self.enforced][:_MOST_NEW_OUTAGES]
+        flow = OutageFlow(PowerFlow(with_limits(state.grid, self.emergency)), state.va, state.vm)
+        worst: dict[Any, tuple[float, int]] = {}
+        for part, found in self.workers.map_chunks(partial(_worst, flow), self.outages, flow.chunk_size, "outage"):
+            for limit, size, number in found:
+                key = ("diverged", part.start + number) if limit is None else limit
+                worst[key] = min(worst.get(key, (0.0, 0)), (-size, part.start + number))
+        nominated = dict.fromkeys(self.outages[number] for _, number in sorted(worst.values()))
+        most = max(_MOST_NEW_OUTAGES, len(self.enforced) // 2)
+        new = [outage for outage in nominated if outage not in self.enforced][:most]
         self.enforced |= {outage: _Enforced(np.zeros(len(state.grid.live_branches), dtype=bool)) for outage in new}
-        widened = [
-            _watch(enforced, after[outage], checks.get(outage, [])) for outage, enforced in self.enforced.items()
-        ]
-        if worst and not new and not any(widened):
+
+        after, widened, self.reached = flow.solve(list(self.enforced)), False, []
+        for number, (outage, enforced) in enumerate(self.enforced.items()):
+            if (solved := after.state(number, outage)) is not None:
+                checks = after.checks_of(number)
+                widened |= _watch(enforced, solved, checks)
+                self.reached.append(Finding(f"outage of {outage}", solved.grid, checks))
+        if worst and not new and not widened:
             raise OptimizationNotConverged(
                 f"the optimum failed its exact check after the outage of {next(iter(nominated))}"
             )
@@ -102,14 +95,25 @@ class OutageRequirement:
         return [_of_its_own(finding)._replace(prices=prices[finding.case]) for finding in self.reached]
 
 
-def _after(grid: Grid, start: tuple[Array, Array], outage: Outage) -> State | None:
-    return PowerFlow(outage.applied_to(grid)).solve(start)
+def _worst(flow: OutageFlow, outages: list[Outage]) -> list[tuple[Any, float, int]]:
+    """Each violated limit nominates the outage that breaks it most: (limit, severity, the outage's place).
+
+    An outage that diverges nominates itself, with None for the limit.
+    """
+    found: list[tuple[Any, float, int]] = []
+    for first in range(0, len(outages), flow.chunk_size):
+        after = flow.solve(outages[first : first + flow.chunk_size])
+        found += [(None, np.inf, first + number) for number in np.flatnonzero(~after.converged)]
+        for check in after.checks:
+            broken = check.only(check.violated.any(axis=0))
+            size = np.where(broken.violated, severity(broken), 0.0)
+            limits = [(check.family, position) for position in broken.position]
+            found += zip(limits, size.max(axis=0), first + size.argmax(axis=0), strict=True)
+    return found
 
 
-def _watch(enforced: _Enforced, state: State | None, checks: list[Check]) -> bool:
+def _watch(enforced: _Enforced, state: State, checks: list[Check]) -> bool:
     """Take in the limits that the outage's latest state comes near. Returns whether any is new."""
-    if state is None:
-        return False
     enforced.state, known, ends = state, enforced.branches.sum(), enforced.pqvsi_ends
     for check in checks:
         if check.family in _BRANCH_FAMILIES:

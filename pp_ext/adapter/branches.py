@@ -48,7 +48,7 @@ class BranchReader:
         impedance = (resistance + 1j * line.number("x_ohm_per_km")) * length / parallel / base_ohm
         susceptance = 2e-9 * np.pi * self.tables.net.f_hz * line.number("c_nf_per_km")
         shunt = (line.optional("g_us_per_km", 0.0) * 1e-6 + 1j * susceptance) * length * parallel * base_ohm
-        rated_ka = line.rating("max_i_ka") * line.positive("df", 1) * parallel
+        rated_ka = line.rating("max_i_ka") * line.derating() * parallel
         rated_current = np.sqrt(3) * rated_ka[:, None] * self.nodes.base_kv[node] / self.base_mva
         rows = self._rows(line, node, *_pi(line, "x_ohm_per_km", impedance[:, None], shunt[:, None] / 2))
         rows |= self._limits(line, rated_current)
@@ -59,7 +59,7 @@ class BranchReader:
     def _trafos(self, trafo: Table) -> Iterator[Rows]:
         rated_kv = np.column_stack([trafo.positive("vn_hv_kv"), trafo.positive("vn_lv_kv")])
         circuit = two_winding(self.tables, self.options)
-        rated_mva = (circuit.sn_mva * trafo.positive("df", 1))[:, None]
+        rated_mva = (circuit.sn_mva * trafo.derating())[:, None]
         rows = self._transformer(trafo, circuit, self._ends(trafo, "hv_bus", "lv_bus"), rated_mva / rated_kv)
         charging = [trafo.optional(f"charging_{side}_mvar", 0.0) for side in ("hv", "lv")]
         rows["charging"] = np.column_stack(charging) / self.base_mva

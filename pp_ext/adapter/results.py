@@ -120,6 +120,7 @@ class _Results:
         columns = _flows(ends, self.flow[rows], self.i_ka[rows]) | {"i_ka": self.i_ka[rows].max(axis=1)}
         columns |= self._voltages(ends, self.grid.branches.node[rows])
         rated_ka = self.tables["line"].optional("max_i_ka")
+        rated_ka[np.isinf(self.tables["line"].derating())] = np.nan
         columns["loading_percent"] = np.select(
             [np.isnan(rated_ka), rated_ka == 0], [np.nan, np.inf], self.loading[rows]
         )
@@ -134,8 +135,9 @@ class _Results:
         columns = _flows(ends, self.flow[rows], self.i_ka[rows]) | self._voltages(ends, self.grid.branches.node[rows])
         columns["loading_percent"] = self.loading[rows]
         if self.by_power:
-            rated_mva = trafo.number("sn_mva") * trafo.positive("parallel", 1) * trafo.positive("df", 1)
+            rated_mva = trafo.number("sn_mva") * trafo.positive("parallel", 1) * trafo.derating()
             columns["loading_percent"] = 100 * np.abs(self.flow[rows]).max(axis=1) / rated_mva
+        columns["loading_percent"][np.isinf(trafo.derating())] = np.nan
         return columns
 
     def _trafo3w(self) -> Columns:
@@ -151,10 +153,9 @@ class _Results:
         return _flows(("from", "to"), self.flow[rows], self.i_ka[rows])
 
     def _dcline(self) -> Columns:
+        """As in pandapower, a DC line is a branch, and so no part of `res_bus`."""
         rows, ends = np.column_stack([self.grid.links.source, self.grid.links.sink]), ("from", "to")
         drawn, live = -self.injected[rows] + 0.0, self.grid.live_injections[rows]
-        for k, end in enumerate(ends):
-            np.add.at(self.drawn_at_bus, self.tables["dcline"].refers_to(f"{end}_bus", self.tables["bus"]), drawn[:, k])
         columns = _flows(ends, drawn)
         del columns["ql_mvar"]
         voltages = self._voltages(ends, self.grid.injections.node[rows])

@@ -26,7 +26,7 @@ def apply_set_points(net: pandapowerNet, changes: SetPoints) -> None:
             raise InvalidArgument("the result belongs to another net, which has this row", name, None, index)
     for name, table in changes.items():
         for column in table.columns:
-            values = table[column].dropna()
+            values = table[column].dropna().infer_objects()
             if values.dtype.kind == "f" and column in net[name] and net[name][column].dtype.kind != "f":
                 if (values == values.round()).all():
                     values = values.astype(net[name][column].dtype)
@@ -47,8 +47,10 @@ def _changes(state: State, moved: Array) -> Iterator[tuple[str, Array, dict[str,
         if name == "gen":
             columns = {"p_mw": setting.real[rows], "vm_pu": vm[rows]}
         if name == "ext_grid":
-            turned = np.abs(va[rows] - np.degrees(injections.va[rows])) > 1e-12
-            columns = {"vm_pu": vm[rows]} | ({"va_degree": np.where(turned, va[rows], np.nan)} if turned.any() else {})
+            # Where slacks share an island, the angle between them is what sets their power.
+            island = grid.island[injections.node]
+            shared = np.bincount(island[injections.slack & grid.live_injections])[island[rows]] > 1
+            columns = {"vm_pu": vm[rows]} | ({"va_degree": np.where(shared, va[rows], np.nan)} if shared.any() else {})
         if idle[rows].any():
             columns["scaling"] = np.where(idle[rows], 1.0, np.nan)
         yield name, injections.index[rows], columns
@@ -58,7 +60,8 @@ def _changes(state: State, moved: Array) -> Iterator[tuple[str, Array, dict[str,
     source, sink = links.source[chosen], links.sink[chosen]
     sent, returned = own.real[source], own.real[sink]
     # The sign of p_mw says which end sends, and pandapower reads 0 as the to end.
-    p_mw = np.where(links.forward[chosen] & (sent > -1e-6), np.maximum(sent, 1e-12), -returned)
+    forward = np.where(links.forward[chosen], sent > -1e-6, returned < -1e-6)
+    p_mw = np.where(forward, np.maximum(sent, 1e-12), -np.maximum(returned, 0.0))
     yield "dcline", injections.index[source], {"p_mw": p_mw, "vm_from_pu": vm[source], "vm_to_pu": vm[sink]}
     yield "trafo", grid.branches.index[grid.taps.branch], {"tap_pos": grid.taps.position}
     yield "shunt", injections.index[grid.steps.injection], {"step": grid.steps.position}

@@ -72,6 +72,10 @@ class Table:
         self.require(values >= 0, column, "must not be negative")
         return np.where(values > 0, values, np.inf)
 
+    def derating(self) -> Array:
+        """The factor `df` on a branch's rating. Where it is NaN pandapower gives no loading, so there is no rating."""
+        return self.positive("df", np.inf if "df" in self else 1.0)
+
     def limits(self, low: str, high: str) -> tuple[Array, Array]:
         return self.optional(low, -np.inf), self.optional(high, np.inf)
 

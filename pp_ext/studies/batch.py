@@ -44,7 +44,8 @@ class BatchResult(Result):
 
     @cached_property
     def loading_percent(self) -> pd.DataFrame:
-        table = self._per_branch(lambda vm, flow: 100 * loading(self._grid, vm, flow))
+        rated = np.where(np.isfinite(self._grid.branches.rated_current).any(axis=1), 1.0, np.nan)
+        table = self._per_branch(lambda vm, flow: 100 * loading(self._grid, vm, flow) * rated)
         return table if table.columns.is_unique else table.T.groupby(level=[0, 1], sort=False).max().T
 
     @cached_property

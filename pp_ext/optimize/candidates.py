@@ -10,6 +10,7 @@ from pp_ext.errors import InvalidNet
 from pp_ext.kernels.compiler import Array
 from pp_ext.kernels.population import solve_each
 from pp_ext.optimize.controls import Controls, Start
+from pp_ext.optimize.kkt import count_within
 from pp_ext.optimize.pieces import Pieces
 from pp_ext.physics.grid import Grid
 from pp_ext.physics.limits import TOLERANCE, network_checks, unit_checks
@@ -164,23 +165,21 @@ class Archive:
     size: int
     best: Population | None = None
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
+    def score(self, x: Array) -> tuple[Array, Array, Array]:
+        """Cost, violation and valley."""
         population = seen = self.candidates.evaluate(x)
         if self.best is not None:
             seen = Population(*map(np.concatenate, zip(self.best, population, strict=True)))
-        order = np.lexsort((seen.cost, seen.violation))
-        first: dict[bytes, int] = {}
-        valleys = self.candidates.pieces.valley(np.nan_to_num(seen.power[order])) if self.size > 1 else order
-        for row, valley in zip(order, valleys, strict=True):
-            first.setdefault(valley.tobytes(), row)
-            if len(first) == self.size:
-                break
-        self.best = seen.rows(np.array(list(first.values())))
-        return population.cost, population.violation
+        order, valley = (
+            np.lexsort((seen.cost, seen.violation)),
+            self.candidates.pieces.valley(np.nan_to_num(seen.power)),
+        )
+        self.best = seen.rows(order[count_within(valley[order]) == 0][: self.size])
+        return population.cost, population.violation, valley[-len(x) :]
 
 
 def _balancing(grid: Grid, controls: Controls) -> Array:
-    """The mask of the units that take up the imbalance: those that hold an angle, or the widest if these cannot move."""
+    """The units that take up the imbalance: those that hold an angle, or the widest if these cannot move."""
     injections = grid.injections
     span = np.where(
         controls.p & injections.regulates & (injections.table != "dcline"), injections.max_p - injections.min_p, -1.0

@@ -3,6 +3,7 @@
 A gene of n bits holds an integer k, and stands for lower + k (upper - lower) / (2^n - 1).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Literal
@@ -11,16 +12,22 @@ import numpy as np
 
 from pp_ext.errors import InvalidArgument
 from pp_ext.kernels.compiler import Array
+from pp_ext.optimize.kkt import count_within
 from pp_ext.optimize.problem import Iterate
-from pp_ext.optimize.swarm import Evaluate, Seed
+from pp_ext.optimize.swarm import Seed
+
+Score = Callable[[Array], tuple[Array, Array, Array]]
+"""Points to their cost, violation and valley. Cost and violation are infinite for one that diverged."""
 
 _WHOLE_NUMBERS = {
     "population": (2, np.inf),
     "generations": (1, np.inf),
     **dict.fromkeys(("power_bits", "voltage_bits", "tap_bits"), (1, 32)),
     "tournament_size": (1, np.inf),
+    "niche_size": (1, np.inf),
     "elite": (0, np.inf),
     "stop_after_stall": (1, np.inf),
+    "switch_after": (1, np.inf),
     "polished": (1, np.inf),
 }
 _CHOICES = {"selection": ("tournament", "rank"), "crossover": ("uniform", "one_point", "two_point")}
@@ -37,8 +44,11 @@ class GeneticOptions:
         crossover: "uniform", "one_point" or "two_point", for the share `crossover_rate` of the pairs.
         mutation_rate: the chance that a bit flips. The default is one bit per chromosome.
         elite: this many of the best pass to the next generation unchanged.
+        niche_size: the best this many of every valley rank before the next best of any, so that one wide valley cannot
+            take over before a narrow one is explored. A size of `population` switches this off.
         stop_after_stall: end after this many generations that improve the best by less than a millionth.
-        polished: "ga+sqp" starts SQP from the best individual of each of this many valleys.
+        switch_after, polished: "ga+sqp" hands over to SQP after at most this many generations, with the best
+            individual of each of this many valleys.
 
     >>> import pp_ext as px
     >>> coarse = px.GeneticOptions(population=40, generations=30, power_bits=8, selection="rank")
@@ -58,7 +68,9 @@ class GeneticOptions:
     crossover_rate: float = 0.9
     mutation_rate: float | None = None
     elite: int = 2
-    stop_after_stall: int = 30
+    niche_size: int = 10
+    stop_after_stall: int = 50
+    switch_after: int = 30
     polished: int = 3
 
     def __post_init__(self) -> None:
@@ -76,18 +88,14 @@ class GeneticOptions:
             raise InvalidArgument(f"elite ({self.elite}) must be smaller than the population ({self.population})")
 
 
-def evolve(
-    evaluate: Evaluate, lower: Array, upper: Array, bits: Array, options: GeneticOptions, seed: Seed
-) -> list[Iterate]:
-    """Returns the best score so far after each generation. Keeping the points themselves is up to `evaluate`."""
+def evolve(score: Score, lower: Array, upper: Array, bits: Array, options: GeneticOptions, seed: Seed) -> list[Iterate]:
+    """Returns the best score so far after each generation. Keeping the points themselves is up to `score`."""
     rng = np.random.default_rng(seed)
     chromosomes = rng.random((options.population, bits.sum())) < 0.5
     history: list[Iterate] = []
     best, last_gain = (np.inf, np.inf), 0
     for generation in range(options.generations + 1):
-        cost, violation = np.nan_to_num(
-            evaluate(lower + (upper - lower) * decode(chromosomes, bits, options.gray)), nan=np.inf, posinf=np.inf
-        )
+        cost, violation, valley = score(lower + (upper - lower) * decode(chromosomes, bits, options.gray))
         order = np.lexsort((cost, violation))
         leader = violation[order[0]], cost[order[0]]
         if (leader[0] * (1 + 1e-6), leader[1] + 1e-6 * abs(leader[1])) < best:
@@ -96,6 +104,8 @@ def evolve(
         history.append(Iterate(float(best[1]), float(best[0])))
         if generation - last_gain >= options.stop_after_stall or not bits.sum():
             break
+        crowded = count_within(valley[order]) // options.niche_size
+        order = order[np.lexsort((crowded, np.isinf(violation[order])))]
         chromosomes = _breed(chromosomes[order], options, rng)
     return history
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from pp_ext.kernels.compiler import Array
 from pp_ext.kernels.knapsack import fill_bounds, fill_cost_to_go
+from pp_ext.optimize.kkt import count_within
 from pp_ext.optimize.pieces import Pieces, subdivided
 
 _OPTIONS_IN_ALL, _OPTIONS_PER_UNIT = 2000, (12, 200)
@@ -165,6 +166,4 @@ def _beam(bounds: Array, tags: Array) -> Array:
     if len(order) > 10 * _BEAM:
         order = order[bounds[order] <= np.partition(bounds[order], 10 * _BEAM)[10 * _BEAM]]
     order = order[np.argsort(bounds[order], kind="stable")]
-    by_tag = np.argsort(tags[order], kind="stable")
-    alike = np.arange(len(order)) - np.searchsorted(tags[order][by_tag], tags[order][by_tag])
-    return order[np.sort(by_tag[alike < _BEAM_PER_VALLEY])[:_BEAM]]
+    return order[count_within(tags[order]) < _BEAM_PER_VALLEY][:_BEAM]

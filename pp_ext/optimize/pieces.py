@@ -31,7 +31,7 @@ class Hold(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Unit:
-    """The P or the Q of an injection that moves between `least` and `most`. `low` and `high` are their finite stand-ins."""
+    """The P or Q of an injection that moves between `least` and `most`, for which `low` and `high` are finite."""
 
     injection: int
     part: int
@@ -242,9 +242,11 @@ class Pieces:
         return np.maximum(self.zones.depth(power.real[..., self.zones.injection]), 0.0).sum(axis=-1)
 
     def valley(self, power: Array) -> Array:
-        """`Unit.valley` of each non-convex unit, for complex powers (candidates, injections)."""
-        labels = [unit.valley(at) for unit, at in zip(self.rough, pick(self.rough, power).T, strict=True)]
-        return np.array(labels, dtype=int).T.reshape(len(power), len(self.rough))
+        """A number that candidates share if each non-convex unit is on the same piece, or nearest the same cusp."""
+        number = np.zeros(len(power), dtype=np.int64)
+        for unit, at in zip(self.rough, pick(self.rough, power).T, strict=True):
+            number = number * 1_000_003 + (unit.valley(at) + 2) // 4  # a hash, which may overflow
+        return number
 
     def _with(self, curves: list[Curve], polynomial: Array) -> Costs:
         replaced, valves = {(curve.part, curve.injection) for curve in curves}, self.costs.valves

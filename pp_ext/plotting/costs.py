@@ -18,7 +18,9 @@ _MOST_CURVES = 8
 def plot_costs(opf: OpfResult, ax: Axes | None = None, units: Iterable[tuple[str, int]] | None = None) -> Axes:
     grid, priced = opf._pieces.grid, _priced(opf)
     output = opf.dispatch["p_mw"]
-    by_interest = sorted(priced, key=lambda name: (priced[name].is_convex, -abs(output[name])))
+    by_interest = sorted(
+        priced, key=lambda name: (priced[name].is_convex, -len(priced[name].zones.low), -abs(output[name]))
+    )
     shown = sorted(by_interest[:_MOST_CURVES]) if units is None else list(units)
     for name in shown:
         if not isinstance(name, tuple) or name not in priced:
@@ -73,7 +75,8 @@ def plot_convergence(trials: TrialsResult, ax: Axes | None = None) -> Axes:
     for method, history in trials.history.groupby(level=0, sort=False):
         feasible = history["cost"].where(history["violation"] <= TOLERANCE).droplevel(0).unstack(0)
         above = (feasible.cummin().ffill() - least).clip(lower=floor)
-        (line,) = ax.plot(above.median(axis=1), marker="." if len(above) < 30 else "", label=method)
+        median = above.fillna(np.inf).median(axis=1).replace(np.inf, np.nan)  # a run with no feasible point is last
+        (line,) = ax.plot(median, marker="." if len(above) < 30 else "", label=method)
         ax.fill_between(above.index, above.min(axis=1), above.max(axis=1), color=line.get_color(), alpha=0.15, lw=0)
     ax.axhline(trials.hit_tolerance, color="0.4", linestyle="--", linewidth=1, label="a hit")
     ax.set_yscale("log")

@@ -19,7 +19,7 @@ _DOUBTFUL = 0.2  # of a step: a position that rounding moved further may be bett
 
 
 def round_steps(grid: Grid, optimum: Optimum, solve: Solve, cost: Callable[[Optimum], float]) -> Optimum:
-    """Round the positions, and then try the most doubtful ones on their other side. `cost` is infinite if infeasible."""
+    """Round the positions, and try the most doubtful on their other side. `cost` is infinite if infeasible."""
     best, wanted = _rounded(grid, optimum, solve), _positions(optimum)
     if not best.feasible:
         return best

@@ -93,13 +93,15 @@ class Search:
         archive = Archive(candidates, genetic.polished if method.name == "ga+sqp" else 1)
         box = candidates.lower, candidates.upper
         if method.name == "pso":
-            flight = minimise(archive, *box, options=method.swarm, seed=method.seed).history
+            flight = minimise(lambda x: archive.score(x)[:2], *box, options=method.swarm, seed=method.seed).history
             history = [Iterate(each.objective, each.violation) for each in flight]
         else:
             bits = np.array([getattr(genetic, f"{kind}_bits") for kind in candidates.kind], dtype=int)
             if method.discrete_steps:  # every position must have a code, and about as many as any other
                 bits = np.where(candidates.kind == "tap", np.ceil(np.log2(box[1] - box[0])).astype(int) + 1, bits)
-            history = evolve(archive, *box, bits, genetic, method.seed)
+            if method.name == "ga+sqp":
+                genetic = replace(genetic, generations=min(genetic.generations, genetic.switch_after))
+            history = evolve(archive.score, *box, bits, genetic, method.seed)
         assert archive.best is not None
         first = Round(method.name, None, history)
         if method.name == "ga+sqp":

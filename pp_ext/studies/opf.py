@@ -93,8 +93,8 @@ def runopp(
         dispatch.check(chosen)
         if dispatch.pieces.rough and method in LOCAL:
             warn(
-                f"the cost of {_first_rough(dispatch)} is not convex, so method {method!r} may stop in the wrong valley; "
-                "method 'auto' searches across them"
+                f"the cost of {_first_rough(dispatch)} is not convex, so method {method!r} may stop in the wrong "
+                "valley; method 'auto' searches across them"
             )
         state = try_solve(net, PowerFlow(dispatch.grid), init == "results") if init in ("pf", "results") else None
         start = None if state is None else Start.at(state)
@@ -136,7 +136,8 @@ def _write(net: pandapowerNet, optimum: Optimum, options: Options, cost: float) 
     grid = optimum.state.grid
     if optimum.state.vm.max() > 1.5:
         warn(
-            f"the optimum raises a voltage to {optimum.state.vm.max():.2f} pu; set net.bus.max_vm_pu, or Limits(max_vm_pu=...)"
+            f"the optimum raises a voltage to {optimum.state.vm.max():.2f} pu; "
+            "set net.bus.max_vm_pu, or Limits(max_vm_pu=...)"
         )
     tables = result_tables(net, optimum.state, options)
     prices = np.where(grid.energised[:, None], optimum.nodal_prices, np.nan)[grid.bus_node] / grid.base_mva

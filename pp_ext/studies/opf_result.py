@@ -26,7 +26,7 @@ class OpfResult(Result):
         plain_cost: of the optimum without faults, outages and the PQVSI limit.
         method: the one that gave the answer. "auto" reports "pieces+ipm" or "pieces+lp" for non-convex costs.
         is_convex: whether every cost is, with no prohibited zone in a unit's range.
-        dispatch: `p_mw`, `q_mvar` and `vm_pu` of each element that could move, and `redispatch_mw` from the plain optimum.
+        dispatch: `p_mw`, `q_mvar` and `vm_pu` of each element that moves, and `redispatch_mw` from the plain optimum.
         binding: the limits reached, with the saving per unit of wider limit and the outage or fault behind each.
         history: `cost` and `violation` (pu) by iteration; `round` grows with each further solve. A search across
             valleys has a row per generation or choice of pieces, with the best so far.
@@ -63,7 +63,7 @@ class OpfResult(Result):
         return self._draw("opf.plot_dispatch", ax) if self.is_convex else self.plot_costs(ax)
 
     def plot_costs(self, ax: Any = None, *, units: Iterable[tuple[str, int]] | None = None) -> Any:
-        """The cost curves of `units`, with the dispatch and the zones. The default is up to 8, non-convex ones first."""
+        """The cost curves of `units`, with the dispatch and the zones. By default up to 8, non-convex first."""
         return self._draw("costs.plot_costs", ax, units)
 
     def plot_swings(self, ax: Any = None) -> Any:

@@ -148,4 +148,5 @@ class Valleys:
         return power
 
     def _progress(self, best: Visit) -> Iterate:
-        return Iterate(float(self.pieces.costs.total(best.power)), float(self.pieces.zone_depth(best.power)))
+        depth = float(self.pieces.zone_depth(best.power)) if np.isinf(best.cost) else 0.0
+        return Iterate(float(self.pieces.costs.total(best.power)), depth)

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     # The names load on first use, so that `pp-ext --help` need not wait for pandapower.
     if not name.startswith("_") or name == "__all__":
+        if name != "cli":
+            import_module("pp_ext.compatibility").require_supported_pandapower()
         if name in _LAYERS:
             return import_module(f"pp_ext.{name}")
         api = import_module("pp_ext.api")
@@ -29,6 +31,7 @@ _LAYERS = {
     "adapter",
     "api",
     "cli",
+    "compatibility",
     "errors",
     "formats",
     "kernels",

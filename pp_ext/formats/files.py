@@ -4,7 +4,8 @@ import codecs
 import os
 import secrets
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -141,21 +142,34 @@ def _unmarked_utf16(content: bytes) -> str | None:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
+def require_writable(path: Path) -> None:
+    """Raise now what `write_atomically` would raise after the work is done."""
+    with _draft_beside(path) as (draft, _):
+        draft.touch(exist_ok=False)
+
+
 def write_atomically(path: Path, content: bytes) -> None:
     """Write beside the target and rename, so that the target is never seen incomplete."""
+    with _draft_beside(path) as (draft, target):
+        with draft.open("xb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+
+
+@contextmanager
+def _draft_beside(path: Path) -> Iterator[tuple[Path, Path]]:
+    """A name for a draft, which does not outlive the block, and the file that `path` leads to."""
     try:
         target = Path(os.path.realpath(path))
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise OSError("it is read-only or not a regular file")
         draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
         try:
-            with draft.open("xb") as stream:
-                stream.write(content)
-                stream.flush()
-                os.fsync(stream.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
+            yield draft, target
         finally:
             draft.unlink(missing_ok=True)
     except (OSError, ValueError) as error:

@@ -84,7 +84,7 @@ def _thai_region(table: Comparison) -> None:
     table.compare("Traced region, thai313", ours, "20 calls of pandapower.runpp", 20 * one_runpp, 1, answers)
 
     plane = LoadPlane([transfer_setup(net, source, sink, "headroom", None, False).case()])
-    base = Edge(plane.cases[0].sides.base, 1, (), None)
+    base = Edge(plane.cases[0].sides.base, 1, ())
     target, options = base.point + 3 + 1j, px.SwarmOptions(particles=350, iterations=100)
     ours, found = best_time(lambda: SwarmCorrector(plane, options, np.random.default_rng(0))(target, base))
     exact = NewtonCorrector(plane)(target, base)
@@ -103,11 +103,11 @@ def on_the_large_grid() -> list[list[str]]:
     start = time.perf_counter()
     matrix = px.wheeling_matrix(net, sellers, buyers, limits=limits)
     middle = time.perf_counter()
-    region = px.feasible_region(net, *areas(net, 3, 1), limits=limits)
+    region = px.feasible_region(net, sellers, buyers, limits=limits)
     end = time.perf_counter()
     traded = f"{matrix.seller_mw.count()} trades of {matrix.seller_mw.min():.3g} to {matrix.seller_mw.max():.4g} MW"
     outlined = f"{len(region.boundary)} points by {region.method!r}, margin {region.margin_mw:.4g} MW"
     return [
         [f"Wheeling matrix, {len(matrix)} pairs", duration(middle - start), traded],
-        ["Feasible region, area 3 to area 1", duration(end - middle), outlined],
+        ["Feasible region, from those sellers to those buyers", duration(end - middle), outlined],
     ]

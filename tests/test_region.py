@@ -325,7 +325,7 @@ def test_the_tracer_follows_notches_and_spikes():
         feet = star + sides * np.clip(((target - star) / sides).real, 0, 1)
         side = np.abs(feet - target).argmin()
         normal = (target - feet[side]) / abs(target - feet[side])
-        return None if depth_inside(star, np.array(target)) >= 0 else Edge(feet[side], normal, (side,), None)
+        return None if depth_inside(star, np.array(target)) >= 0 else Edge(feet[side], normal, (side,))
 
     points = np.array([edge.point for edge in trace(nearest, nearest(1.2 + 0j, None), 2.0, 1e-3)])
     assert area(points) == pytest.approx(area(star), rel=2e-3)

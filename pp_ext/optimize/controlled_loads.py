@@ -53,9 +53,7 @@ class ControlledLoads:
     def __call__(self, target: complex, near: Edge) -> Edge | None:
         """The corrector of a tracing."""
         # Free voltages have many local optima, and a tracing from one start would stay on the first that it met.
-        tries = [
-            self._nearest(target, near, states) for states in (near.memory, self._bases)[: 1 + self.frees_voltages]
-        ]
+        tries = [self._nearest(target, near, states) for states in (near.warm, self._bases)[: 1 + self.frees_voltages]]
         found = min(tries, key=lambda edge: np.inf if edge is None else abs(edge.point - target))
         return None if found is None or abs(target - found.point) < 0.01 * abs(target - near.point) else found
 
@@ -65,7 +63,7 @@ class ControlledLoads:
         for number in range(len(edges) - 2, -1, -1):
             edge, following = edges[number : number + 2]
             gap = max(abs(following.point - edge.point) / 2, 20 * tolerance)
-            found = self._nearest(edge.point + gap * edge.normal, edge, following.memory)
+            found = self._nearest(edge.point + gap * edge.normal, edge, following.solution)
             gain = 0j if found is None else (found.point - edge.point) / edge.normal
             if found is not None and gain.real > max(tolerance, abs(gain.imag)):
                 edges[number] = found
@@ -85,7 +83,7 @@ class ControlledLoads:
         return self._solve(_Search(origin, np.array([sign * direction]), lower, np.zeros(1), np.array([[0, -sign, 0]])))
 
     def states(self, edge: Edge) -> list[State]:
-        return list(edge.memory)
+        return [replace(state) for state in edge.solution]
 
     def _nearest(self, target: complex, near: Edge, states: list[State]) -> Edge | None:
         offset = near.point - target
@@ -115,7 +113,8 @@ class ControlledLoads:
                 return None
             if all(holds(check_limits(state, case.moving)) for state, case in zip(states, self.cases, strict=True)):
                 load = search.origin + change
-                return Edge(load, 1, self._limits(load, states, networks, solution), states)
+                limits = self._limits(load, states, networks, solution)
+                return Edge(load, 1, limits, [replace(state) for state in states], states)  # copies hold no flows
             if watched[0] is None:
                 return None
             watched = [watch_pqvsi(state, ends) for state, ends in zip(states, watched, strict=True)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_ext.kernels.compiler import Array
+from pp_ext.kernels.lanes import LANES
 from pp_ext.optimize import first_limit as search
 from pp_ext.optimize.outline import Edge
 from pp_ext.physics.host import COLLAPSE, HORIZON, Limit, limit_at, side_by_side
@@ -18,7 +19,7 @@ NO_LOAD, UNBOUNDED = Limit(0, "min_sink_p", 0), Limit(0, "horizon", 0)
 _OWN_LIMITS = (NO_LOAD, UNBOUNDED)
 _NOSE_MARGIN = 1e-6  # a point of collapse stands this far inside, where a power flow still converges
 _AIM = 1e-7  # the excess that steps aim for, so that a quantity resting on its limit stops none of them
-_NODES_PER_BATCH = 200_000
+_NODES_PER_BATCH = 30_000  # larger batches leave the cache, and are slower
 
 
 class HalfPlanes(NamedTuple):
@@ -37,7 +38,7 @@ class LoadPlane:
         self.anchors = [case.anchor for case in cases if case.anchor is not None]
 
     def excess(self, loads: Array) -> Array:
-        size = max(1, _NODES_PER_BATCH // self.cases[0].grid.size)
+        size = LANES * max(1, _NODES_PER_BATCH // (LANES * self.cases[0].grid.size))
         if len(loads) > size:
             return np.concatenate([self.excess(loads[first : first + size]) for first in range(0, len(loads), size)])
         parts = [np.column_stack([-loads.real, np.abs(loads) - HORIZON])]
@@ -66,15 +67,15 @@ class LoadPlane:
         for direction, distance, column in zip(directions, *reach, strict=True):
             beyond = origin + (distance + precision * max(distance, 1.0)) * direction
             limit = self._collapse_at(beyond) if column == search.COLLAPSE else self.limit(column)
-            ends.append(Edge(complex(origin + distance * direction), complex(direction), (limit,), None))
+            ends.append(Edge(complex(origin + distance * direction), complex(direction), (limit,)))
         return ends
 
     def states(self, edge: Edge) -> list[State]:
         """Of each case."""
-        if edge.memory is not None:
-            return [case.state(near.solution) for case, near in zip(self.cases, edge.memory, strict=True)]
-        found = (case.solve_many(np.array([edge.point])) for case in self.cases)
-        return [case.state(Solution(*(part[0] for part in each))) for case, each in zip(self.cases, found, strict=True)]
+        solutions = edge.solution or [
+            Solution(*(part[0] for part in case.solve_many(np.array([edge.point])))) for case in self.cases
+        ]
+        return [case.state(solution) for case, solution in zip(self.cases, solutions, strict=True)]
 
     def slopes_at(self, load: complex, near: list[Slopes] | None = None) -> list[Slopes] | None:
         """Of each case, on the same side of the nose as `near` or else on the stable side. None if one has none."""

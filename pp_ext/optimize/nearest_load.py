@@ -52,7 +52,7 @@ class NewtonCorrector:
     both_sides: bool = False
 
     def __call__(self, target: complex, near: Edge) -> Edge | None:
-        here = near.memory or self.plane.slopes_at(near.point)
+        here = near.warm or self.plane.slopes_at(near.point)
         settled, found = (False, None) if here is None else self._descend(target, here)
         if here is not None and found is not None and not self.both_sides:
             settled, found = self._on_usual_solution(target, here, found)
@@ -68,8 +68,8 @@ class NewtonCorrector:
         """A long step from near the nose can land on a low-voltage solution whose determinant has the usual sign."""
         if all(abs(target - case.solution.load) < case.nose_distance for case in start):
             return True, found
-        usual = self.plane.slopes_at(found.point) or found.memory
-        pairs = zip(usual, found.memory, strict=True)
+        usual = self.plane.slopes_at(found.point) or found.warm
+        pairs = zip(usual, found.warm, strict=True)
         is_same = all(np.allclose(first.solution.vm, second.solution.vm, atol=1e-4) for first, second in pairs)
         return (True, found) if is_same else self._descend(target, usual)
 
@@ -89,7 +89,8 @@ class NewtonCorrector:
                     return True, None
                 is_reached = (planes.excess[active] > -3 * TOLERANCE).all()
                 if is_reached and planes.room[active].max() < 1e-3 * abs(gap) + TOLERANCE:
-                    return True, Edge(load, gap / abs(gap), tuple(map(self.plane.limit, active.tolist())), here)
+                    limits = tuple(map(self.plane.limit, active.tolist()))
+                    return True, Edge(load, gap / abs(gap), limits, [case.solution for case in here], here)
             if (moved := _advanced(self.plane, here, step * min(1.0, longest / max(abs(step), 1e-300)))) is None:
                 break
             here = moved

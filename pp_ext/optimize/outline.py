@@ -7,7 +7,7 @@ The target thus rolls round the region, and turns on the spot at a corner.
 
 from cmath import phase
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,16 @@ _GAP = 0.5  # of the target from the edge, in steps
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """A point of the outline, the limits that meet there, foremost first, and what its corrector must remember."""
+    """A point of the outline, the limits that meet there, foremost first, and the solution behind it.
+
+    `warm` speeds up the next correction. It can be large, so a finished outline does not keep it.
+    """
 
     point: complex
     normal: complex
     limits: tuple[Any, ...]
-    memory: Any
+    solution: Any = None
+    warm: Any = None
 
 
 Corrector = Callable[[complex, Edge], Edge | None]
@@ -57,7 +61,7 @@ def trace(nearest: Corrector, first: Edge, extent: float, tolerance: float) -> l
             return _distinct([*outline, *_between(nearest, here, first, tolerance)], tolerance)
         if abs(turned) > 5 * np.pi:
             return None
-        outline += [*_between(nearest, here, found, tolerance), found]
+        outline += [replace(edge, warm=None) for edge in (*_between(nearest, here, found, tolerance), found)]
         if abs(found.point - here.point) > step / 2:
             growth = np.clip(np.sqrt(0.7 * tolerance / max(_sag(here, found), 1e-3 * tolerance)), 0.7, 2.0)
             step = float(np.clip(step * growth, tolerance, max(extent, abs(found.point - first.point)) / 10))

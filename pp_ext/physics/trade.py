@@ -38,7 +38,7 @@ class Trades:
         self.idle = self.flow.solve(start)
         injections = grid.injections
         self._seller = np.array([len(injections.node) - 1])
-        self._ends = np.nonzero(grid.branches.node == injections.node[-1])
+        self._at_seller = grid.branches.node == injections.node[-1]
         held = np.full(grid.size, injections.vm[-1])
         self._host_p = grid.sum_at_nodes(injections.at_voltage(injections.power, held).real)[injections.node[-1]]
 
@@ -50,7 +50,7 @@ class Trades:
             if (solution := self._iterate(node, load)) is not None:
                 va[trade], vm[trade] = solution[:2]
         flow = end_power(grid, vm * np.exp(1j * va), grid.branches.y_metered)
-        seller_p = flow[:, *self._ends].real.sum(axis=1) - self._host_p
+        seller_p = flow[:, self._at_seller].real.sum(axis=1) - self._host_p
         # Finite even where there is no cap, so that a grid with no limits at all still shows which trades diverged.
         cap = Check("max_p", self._seller, seller_p[:, None], np.minimum(grid.injections.max_p[-1:], 1e30))
         return Outcome([*network_checks(grid, va, vm, flow), cap], seller_p)

@@ -33,7 +33,7 @@ class Slopes(NamedTuple):
 
     def predicted(self, load: complex) -> Solution:
         """A start for Newton's method at another load, on the same side of the nose."""
-        change = load - self.solution.load
+        change = load - complex(self.solution.load)
         approach = (change * self.nose_direction.conjugate()).real / self.nose_distance
         return self._moved(change * 2 / (1 + np.sqrt(max(1 - approach, 0.01))))
 

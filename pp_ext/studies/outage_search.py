@@ -193,7 +193,7 @@ class _Search:
 
     def by_swarm(self, sizes: range, options: SwarmOptions, seed: int) -> None:
         """Candidates are ordered by their own margin, so that near positions mean like outages."""
-        singles = [(number,) for number in range(len(self.branches))]
+        singles: list[Choice] = [(number,) for number in range(len(self.branches))]
         self.trials(singles)
         order = np.array(sorted(singles, key=self._rank))[:, 0]
 

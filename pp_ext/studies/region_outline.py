@@ -1,6 +1,6 @@
 """The outline and the margin of the loads that hold in some cases of a transfer, by any of the methods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from pp_ext.optimize.outline import Corrector, Edge, area, depth_inside, trace
 from pp_ext.optimize.swarm import SwarmOptions
 from pp_ext.physics.limits import TOLERANCE, check_limits
 from pp_ext.physics.transfer import Transfer
+from pp_ext.physics.transfer_slopes import slopes
 from pp_ext.studies.transfer_setup import HIGHEST_VM
 
 _CHORD_ERROR = {"trace": 5e-4, "pso": 1.5e-3}  # as a share of the region's width
@@ -170,6 +171,7 @@ def _margin_on_both_sides(plane: LoadPlane, edges: list[Edge], stable: Edge | No
     if crossing == base or (stable is not None and abs(stable.point - crossing) < 3 * step):
         return stable
     near = edges[np.abs(corners - crossing).argmin()]
+    near = replace(near, warm=[slopes(plane.cases[0], near.solution[0])])
     return NewtonCorrector(plane, both_sides=True)(crossing + step * near.normal, near)
 
 

@@ -71,7 +71,7 @@ class RegionResult(Result):
         A power flow of each load decides. Where the dispatch is free, loads inside the outline are feasible too.
         """
         loads, plane = _loads(p_mw, q_mvar), LoadPlane(self._cases)
-        worst = np.zeros(loads.size)
+        worst: Array = np.zeros(loads.size)
         for first in range(0, loads.size, 1000):
             part = loads.ravel()[first : first + 1000] / self._cases[0].grid.base_mva
             worst[first : first + 1000] = plane.excess(part).max(axis=1)

@@ -29,7 +29,7 @@ def listed_buses(buses: Any, role: str) -> list[Any]:
 
 def checked_seed(seed: Any) -> int:
     """Drawn here if None, so that every worker gets the same one."""
-    if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
+    if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
         raise InvalidArgument(f"seed must be an integer of 0 or more, and not {seed!r}")
     return int(np.random.default_rng().integers(2**32) if seed is None else seed)
 

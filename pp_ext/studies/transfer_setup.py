@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from pp_ext.studies.limits import Limits, checked_limits, limited_grid, with_lim
 from pp_ext.studies.powerflow import power_flow, solved, try_solve
 from pp_ext.studies.transfer_limits import listed_buses
 
-Sharing = str | Mapping[Any, float] | Sequence[float] | pd.Series
+Sharing: TypeAlias = str | Mapping[Any, float] | Sequence[float] | pd.Series
 HIGHEST_VM = 2.0  # stands in for a missing limit, as in pandapower
 NO_LIMITS = Limits(ignore=("voltage", "branch", "gen_p", "gen_q"))
 _RULES = ("headroom", "proportional", "free")

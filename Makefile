@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
 
-.PHONY: demo test test-peers lint bench
+.PHONY: demo test test-peers test-oldest lint bench
 
 demo: .venv/.installed
 	$(BIN)/pp-ext demo
@@ -11,6 +12,9 @@ test: .venv/.installed-test
 
 test-peers: .venv/.installed-test .venv/.installed-bench
 	$(BIN)/pytest -n 2 -m peers
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/pytest tests/test_cli.py tests/test_cli_json.py tests/test_networks.py tests/test_powerflow.py
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .
@@ -30,4 +34,9 @@ $(BIN)/python:
 
 .venv/.installed-%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(OLDEST)/.installed: setup.cfg
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet --editable . pandapower==3.2.0 pytest hypothesis openpyxl
 	touch $@

@@ -4,7 +4,7 @@ import inspect
 import re
 from functools import cache
 
-OLDEST, NEXT_MAJOR = (3, 3), 4  # as in setup.cfg
+OLDEST, NEXT_MAJOR = (3, 2), 4  # as in setup.cfg
 
 # What pp_ext takes from pandapower. The parameters stand for the columns that they fill: were such a column renamed,
 # pp_ext would read it as empty, and answer wrongly without a word.

@@ -62,7 +62,8 @@ def pf(net: pandapowerNet, arguments: Namespace) -> Report:
     }
     text = (
         f"The power flow is solved: {figures['load_mw']:.6g} MW of load and {figures['loss_mw']:.6g} MW of losses.\n"
-        f"Voltages run from {vm_pu.min():.4f} pu at bus {vm_pu.idxmin()} to {vm_pu.max():.4f} pu at bus {vm_pu.idxmax()}."
+        f"Voltages run from {vm_pu.min():.4f} pu at bus {vm_pu.idxmin()} "
+        f"to {vm_pu.max():.4f} pu at bus {vm_pu.idxmax()}."
     )
     shown = {"Buses, lowest voltage first": tables["bus"].sort_values("vm_pu"), "Most loaded branches": loaded}
     if arguments.pqvsi or arguments.table == "pqvsi":

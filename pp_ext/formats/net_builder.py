@@ -74,7 +74,9 @@ def _fill(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> None:
     for column, dtype in net[table].dtypes.items():
         default = defaults.get(column, _COMMON_DEFAULTS.get(column, {"b": False, "f": np.nan}.get(dtype.kind)))
         if column not in rows:
-            columns[column] = pd.Series([default], dtype=dtype).array.repeat(len(rows))
+            # pandapower 3.2 declares some optional references as integers that cannot be empty.
+            nullable = "Int64" if default is None and dtype.kind in "iu" else dtype
+            columns[column] = pd.Series([default], dtype=nullable).array.repeat(len(rows))
         else:
             given = rows[column]
             columns[column] = (given.where(given.notna(), default) if given.hasnans else given).astype(dtype).array

@@ -17,6 +17,7 @@ from pp_ext.errors import InvalidFile
 from pp_ext.formats.files import FilePath, as_path, read_text, shown, warn, write_atomically
 
 _NET = "pandapower.auxiliary.pandapowerNet"
+_CURVE = "pandapower.control.util.characteristic.Characteristic"  # two lists of numbers; Q limits are read from it
 _TABLE = re.compile(r"pandas(\.core\.frame)?\.DataFrame|pandas(\.core\.series)?\.Series")
 _VALUE = re.compile(
     r"numpy\.(array|bool_?|u?int(8|16|32|64|c)|u?longlong|float(16|32|64))"
@@ -83,7 +84,7 @@ class _Screen:
         if not isinstance(value, dict):
             return value
         kind = _kind(value)
-        if kind and _TABLE.fullmatch(kind):
+        if kind and (kind == _CURVE or _TABLE.fullmatch(kind)):
             if extra := sorted(value.keys() - _TABLE_KEYS):
                 raise InvalidFile(f"the table {shown(entry)} has the unknown setting {shown(extra[0])}", self.path)
             # Text that is not JSON would be taken for the path of another file.

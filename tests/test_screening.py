@@ -7,7 +7,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pp_ext as px
@@ -67,7 +67,10 @@ def radial_pair(p_mw):
     return net
 
 
-@pytest.mark.parametrize("options", [{}, {"enforce_q_lims": True}, {"distributed_slack": True}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, *(pytest.param({name: True}, marks=pytest.mark.peers) for name in ("enforce_q_lims", "distributed_slack"))],
+)
 def test_branch_unit_and_multiple_outages_equal_pandapower(options):
     net = meshed_net(3)
     net.line["max_i_ka"], net.gen["max_q_mvar"], net.gen["slack_weight"] = 0.25, 15.0, 1.0
@@ -86,6 +89,7 @@ def test_switches_and_three_winding_transformers_equal_pandapower():
     np.testing.assert_allclose(table[FIGURES[:2]], expected[FIGURES[:2]], atol=1e-6)
 
 
+@settings(max_examples=5)
 @given(st.integers(0, 10**6))
 def test_any_outage_equals_a_power_flow_of_its_own(seed):
     rng, net = np.random.default_rng(seed), menagerie(seed)

@@ -95,7 +95,7 @@ def find_injections(grid: Grid, table: str, indices: Any) -> Array:
     if isinstance(listed, str) or not isinstance(listed, Iterable):
         raise InvalidArgument(f"{table}s must be a list of indices, and not {indices!r}")
     rows = np.flatnonzero(grid.injections.table == table)
-    position_of, found = dict(zip(grid.injections.index[rows].tolist(), rows, strict=True)), []
+    position_of, found = dict(zip(grid.injections.index[rows].tolist(), rows.tolist(), strict=True)), []
     for index in listed:
         if not isinstance(index, Integral) or isinstance(index, bool) or index not in position_of:
             raise InvalidArgument(f"there is no {table} {index!r}", table, None, index)

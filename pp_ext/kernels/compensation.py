@@ -8,6 +8,7 @@ Z = J^-1 restricted to the columns T, every x = J^-1 r + Z c meets the other row
 meets those too. A part that is cut off is pinned at its touched nodes and has no mismatch, so it stays still.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from pp_ext.kernels.blocks import solve_lu
 from pp_ext.kernels.chord import MAX_ITERATIONS, Anchor, turn
 from pp_ext.kernels.compiler import Array, kernel
 from pp_ext.kernels.fill import Fill
-from pp_ext.kernels.lanes import LANES, in_lanes, zeros_in_lanes
+from pp_ext.kernels.lanes import LANES, in_lanes
 from pp_ext.kernels.newton import Pattern, fill_mismatch
 
 
@@ -55,11 +56,20 @@ class Workspace(NamedTuple):
     response: Array
 
 
-def workspace(size: int, most_touched: int) -> Workspace:
+def workspace(size: int, most_touched: int, *results: tuple[int, ...]) -> tuple[Workspace, list[Array]]:
+    """Scratch for the kernel, and empty arrays of the shapes `results`.
+
+    All lie in one block, which the allocator keeps for the next chunk. Several would be handed back to the system
+    each time, and faulting them in again costs a third as much as the power flows.
+    """
     rank = 2 * most_touched
-    shapes = ((size, 3), (size, 2), (size, 2), (size, 2), (1, 2), (rank, 1))
-    response = zeros_in_lanes(rank * size, 2).reshape(rank, size, 2, LANES)
-    return Workspace(*(zeros_in_lanes(*shape) for shape in shapes), response=response)  # type: ignore[misc]
+    scratch = ((size, 3), (size, 2), (size, 2), (size, 2), (1, 2), (rank, 1), (rank, size, 2))
+    shapes = [*((*shape, LANES) for shape in scratch), *results]
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    block = np.empty(ends[-1] + LANES)
+    aligned = block[-block.ctypes.data % (8 * LANES) // 8 :]
+    arrays = [part.reshape(shape) for part, shape in zip(np.split(aligned, ends), shapes, strict=False)]
+    return Workspace(*arrays[: len(scratch)]), arrays[len(scratch) :]
 
 
 @kernel
@@ -147,6 +157,7 @@ def compensated_chord(
         for node in range(size):
             for part in range(3):
                 voltage[node, part] = anchor.voltage[node, part]
+            free[node, 0] = free[node, 1] = 0.0
             for lane in range(used):
                 work.free[node, 0, lane] = losses.free[first + lane, node, 0]
                 work.free[node, 1, lane] = losses.free[first + lane, node, 1]

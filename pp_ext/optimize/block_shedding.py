@@ -4,8 +4,10 @@ The first tangents touch at the continuous optimum. Each plan that the program p
 that fails adds its own tangents, and is mended into a plan that holds, so there is an answer when time runs out.
 """
 
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import highspy
@@ -18,7 +20,11 @@ from pp_ext.physics.shedding import Shed
 _NEAR = 0.02  # of severity: such a limit gets a tangent too
 _FEW_BLOCKS = 20  # up to here the search is exact, whatever gap is allowed
 _DOUBT = 0.1  # how far such a search lets a tangent's slopes be wrong, since a limit need not be convex
+_PLANS_PER_SOLVE = 8  # checking one costs far less than another solve
 _OPTIONS = {"output_flag": False, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-7}
+# On a few dense rows, restarts and sub-MIPs take three times as long as the search that they shorten.
+_OPTIONS |= {f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "feasibility_jump", "root_reduced_cost")}
+_OPTIONS |= {"mip_allow_restart": False, "mip_improving_solution_save": True}
 
 
 class Blocks(NamedTuple):
@@ -41,9 +47,9 @@ def choose_blocks(continuous: Shed, gap: float, time_limit_s: float, tick: Calla
         if (remaining := deadline - time.monotonic()) <= 0:
             return Blocks(search.best, search.nearest, search.bound, True)
         tick()
-        if (plan := search.propose(gap, remaining)) is not None:
+        for plan in search.propose(gap, remaining):
             search.mend(plan)
-        elif search.best is None and np.isinf(search.bound):
+        if search.best is None and np.isinf(search.bound):
             break
     return Blocks(search.best, search.nearest, search.bound, False)
 
@@ -55,25 +61,26 @@ class _Search:
         self.is_exact, self.bound = self.count <= _FEW_BLOCKS, 0.0
         self.best: Shed | None = None
         self.nearest: Shed | None = None
+        self.seen: set[bytes] = set()
         self.rows: list[Array] = []  # each reads: row[:-1] . plan <= row[-1]
         self._add_tangents(continuous)
 
-    def propose(self, gap: float, seconds: float) -> Array | None:
-        """The cheapest plan that the tangents allow, if it beats the best by the gap. Raises `bound`."""
-        cost, rows = self.shedding.cost / self.unit, np.array(self.rows).reshape(-1, self.count + 1)
-        ceiling = np.inf if self.best is None else self.best.cost * (1 - gap)
-        status, plan, bound = _solve_binary(cost, rows, ceiling / self.unit, gap / 2, seconds)
-        if status == highspy.HighsModelStatus.kInfeasible or (
-            plan is not None and self.shedding.cost @ plan >= ceiling
-        ):
-            plan, bound = None, np.inf if status != highspy.HighsModelStatus.kTimeLimit else bound
+    def propose(self, gap: float, seconds: float) -> list[Array]:
+        """The cheapest plans that the tangents allow, as far as they beat the best. Raises `bound`."""
+        cost, rows = self.shedding.cost, np.array(self.rows).reshape(-1, self.count + 1)
+        best = np.inf if self.best is None else self.best.cost
+        ceiling = best * (1 - gap)
+        plans, bound = _solve_binary(cost / self.unit, rows, ceiling / self.unit, gap / 2, seconds)
         self.bound = max(self.bound, min(bound * self.unit, ceiling))
-        return plan
+        return [plan for plan in plans if cost @ plan < best]
 
     def mend(self, plan: Array) -> None:
         """Check a plan and learn from it. Then trip more until it holds, and spare what it does not need."""
         shed = self._solve(plan)
-        self.rows.append(np.append(2 * plan - 1, plan.sum() - 1))  # never this plan again
+        # Tangents mostly rule a failed plan out. A row that names it hides from HiGHS which blocks are alike.
+        if self.is_exact or shed is None or plan.tobytes() in self.seen:
+            self.rows.append(np.append(2 * plan - 1, plan.sum() - 1))
+        self.seen.add(plan.tobytes())
         if shed is None:
             self._add_edge(plan)
         else:
@@ -122,7 +129,7 @@ class _Search:
             shed = self.shedding.solve(middle, inside.state)
             inside, outside = (inside, middle) if shed is None else (shed, outside)
         self._add_tangents(inside)
-        self._add_rows(np.zeros(1), -inside.change_of("vm", inside.state.vm.argmin()[None]), outside)
+        self._add_rows(np.zeros(1), -inside.change_of("vm", np.argmin(inside.state.vm, keepdims=True)), outside)
 
     def _add_rows(self, excess: Array, slopes: Array, at: Array) -> None:
         # For a plan of zeros and ones, |plan - at| is the linear at + (1 - 2 at) plan.
@@ -137,10 +144,8 @@ def _violation(shed: Shed) -> float:
     return float(np.maximum(shed.excess, 0.0) @ shed.scale)
 
 
-def _solve_binary(
-    cost: Array, rows: Array, ceiling: float, gap: float, seconds: float
-) -> tuple[highspy.HighsModelStatus, Array | None, float]:
-    """HiGHS's status, its plan if it has one, and its lower bound."""
+def _solve_binary(cost: Array, rows: Array, ceiling: float, gap: float, seconds: float) -> tuple[list[Array], float]:
+    """The best plans that HiGHS met, cheapest first, and a lower bound that is valid up to the `ceiling`."""
     highs, (height, width) = highspy.Highs(), rows[:, :-1].shape
     for name, value in (_OPTIONS | {"mip_rel_gap": gap, "time_limit": seconds, "objective_bound": ceiling}).items():
         highs.setOptionValue(name, value)
@@ -150,8 +155,29 @@ def _solve_binary(
     bounds = np.zeros(width), np.ones(width), np.full(height, -np.inf), rows[:, -1].copy()
     matrix = starts.astype(np.int32), column.astype(np.int32), rows[row, column]
     highs.passModel(width, height, len(row), by_rows, minimise, 0.0, cost, *bounds, *matrix, np.ones(width, np.int32))
-    highs.cbMipInterrupt.subscribe(lambda event: None)  # returning to Python now and then lets Ctrl-C through
-    highs.run()
-    solution = highs.getSolution()
-    plan = np.round(np.abs(solution.col_value)) if solution.value_valid else None
-    return highs.getModelStatus(), plan, highs.getInfo().mip_dual_bound
+    _run_interruptibly(highs)
+    status, bound, solution = highs.getModelStatus(), highs.getInfo().mip_dual_bound, highs.getSolution()
+    if status == highspy.HighsModelStatus.kInfeasible:
+        return [], np.inf
+    met = [each.col_value for each in highs.getSavedMipSolutions()[-_PLANS_PER_SOLVE:]]
+    plans = sorted(np.unique(np.round(np.abs(met + [solution.col_value] * solution.value_valid)), axis=0), key=cost.dot)
+    if status == highspy.HighsModelStatus.kOptimal and cost @ plans[0] >= ceiling:
+        return plans, cost @ plans[0] * (1 - gap)  # all that its search, cut off by the ceiling, has shown
+    return plans, bound
+
+
+def _run_interruptibly(highs: highspy.Highs) -> None:
+    """On a thread of its own, since HiGHS would swallow a KeyboardInterrupt that is raised in a callback."""
+    abandoned = threading.Event()
+
+    def run() -> None:
+        highs.run()
+        # This thread's workers must end before it does. Older releases do that under the second name.
+        getattr(highs, "resetThreadScheduler", highs.resetGlobalScheduler)(False)
+
+    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
+    with ThreadPoolExecutor(1) as executor:
+        try:
+            executor.submit(run).result()
+        finally:
+            abandoned.set()

@@ -12,6 +12,7 @@ from pp_ext.optimize.problem import Problem, Solution
 from pp_ext.optimize.solvers import solve
 from pp_ext.optimize.successive_lp import solve_lp
 from pp_ext.physics.limits import TOLERANCE
+from pp_ext.physics.pqvsi import pqvsi
 from pp_ext.physics.shedding import Shed, Shedding
 from pp_ext.physics.state import State, unit_parts
 
@@ -59,10 +60,8 @@ def on_network(shedding: Shedding, start: State, method: str) -> Answer:
         if ends is None or solution.status == "stopped":
             break
         known, ends = ends, watch_pqvsi(start, ends)
-        broken = Shed(shedding, first, shedding.flow(first), start).checks
-        if not any(
-            (c.violated & (ends & ~known).any(axis=1)[c.position]).any() for c in broken if c.family == "max_pqvsi"
-        ):
+        turned, index = np.any(ends & ~known, axis=1), pqvsi(grid, start.vm, start.metered_flow)
+        if not (turned & (index > grid.max_pqvsi)).any():
             break
     return Answer(solution.status, first, start)
 
@@ -109,7 +108,8 @@ def verified(shedding: Shedding, exact: Array, restoring: bool) -> Shed | None:
     found = None
     for margin in (0.0, *_MARGINS):
         for least in _TRACES:
-            fraction = np.where(exact < least, 0.0, np.where(exact > shedding.most - least, shedding.most, exact))
+            is_whole = exact > shedding.most - least / 100  # rounding up costs, so it is done more sparingly
+            fraction = np.where(exact < least, 0.0, np.where(is_whole, shedding.most, exact))
             fraction = fraction + margin * (shedding.most - fraction) * (fraction > 0)
             if (shed := shedding.solve(fraction)) is not None and shed.holds:
                 flow, found = shed.flow, found or shed

@@ -130,7 +130,7 @@ class Continuation:
         def along(length: float) -> Point:
             guess = start.x + length * tangent
             point = self._correct(
-                guess, start.growth + length * slope, lambda step, response: -step[fastest] / response[fastest]
+                guess, start.growth + length * slope, lambda step, response: float(-step[fastest] / response[fastest])
             )
             if np.abs((point.x - guess) * _SCALE).max() > 0.3 * length + 1e-7:  # it may have left the curve
                 raise _NoSolution

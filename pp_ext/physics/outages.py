@@ -22,7 +22,7 @@ from pp_ext.physics.pqvsi import SAME_POWER, nose_coefficient
 from pp_ext.physics.state import State, share_reactive, unit_parts
 
 _MOST_TOUCHED = 8  # nodes; each costs two solves, so a wider outage is solved sooner with factors of its own
-_CHUNK_BRANCHES = 100_000  # branches times outages: keeps a chunk's arrays in the cache
+_CHUNK_BRANCHES = 200_000  # branches times outages: enough to dwarf the time spent in Python
 
 
 class Trip(Protocol):
@@ -169,7 +169,7 @@ class OutageFlow:
         self.flow, self.supply = flow, Supply(grid)
         self.intact = State(grid, va, vm, np.zeros(grid.size, dtype=np.int8))
         self.checks = check_limits(self.intact)
-        self.chunk_size = 8 * int(np.clip(_CHUNK_BRANCHES // (8 * len(grid.live_branches) + 1), 2, 32))
+        self.chunk_size = 8 * int(np.clip(_CHUNK_BRANCHES // (8 * len(grid.live_branches) + 1), 4, 32))
         self.anchor = factored(flow, self.intact) if flow.q_range is None and flow.weights is None else None
         self.terms, branches = _terms(self.supply, va, vm), grid.branches
         circuits = (branches.node, branches.y_metered, branches.y_mutual, nose_coefficient(grid))
@@ -205,25 +205,26 @@ class OutageFlow:
         live = by_node[self.supply.node] & self.supply.is_live[:, None]
         live[term, outage] = False
 
-        solved, converged = self._on_intact_factors(outage, term, energised)
+        solved, measures, converged = self._on_intact_factors(outage, term, energised)
         mismatch = solved[3:, injections.node[self.units]]
         unit_power = self._idle + self._parts[0] * mismatch[0] + 1j * self._parts[1] * mismatch[1]
-        for number in np.flatnonzero(~converged):
+        for number in np.flatnonzero(~converged).tolist():
             state = self._on_own_factors(outages[number])
             converged[number] = state is not None
             solved[:3, :, number] = np.nan if state is None else (state.voltage.real, state.voltage.imag, state.vm)
             unit_power[:, number] = complex(np.nan, np.nan) if state is None else state.nominal_power[self.units]
 
-        measures, ends = np.empty((3, len(branches.node), count)), branches.node.size
+        ends = branches.node.size
         measure_branches(self.circuits, solved, SAME_POWER, measures)
         arrays = (by_node, live[:ends:2], live[ends:], *solved[:3], *measures, unit_power.real, unit_power.imag)
         return Aftermath(grid, self.checks, converged, *(each.T for each in arrays), units=self.units)  # type: ignore[misc]
 
-    def _on_intact_factors(self, outage: Array, term: Array, energised: Array) -> tuple[Array, Array]:
+    def _on_intact_factors(self, outage: Array, term: Array, energised: Array) -> tuple[Array, Array, Array]:
+        """The kernel's `solved`, room for the branches' measures, and which outages converged."""
         grid, count = self.flow.grid, len(energised)
-        solved, converged = np.empty((5, grid.size, count)), np.zeros(count, dtype=bool)
+        shapes, converged = ((5, grid.size, count), (3, len(grid.live_branches), count)), np.zeros(count, dtype=bool)
         if self.anchor is None:
-            return np.zeros_like(solved), converged
+            return np.zeros(shapes[0]), np.empty(shapes[1]), converged
         node = self.terms.node[term]
         place = np.unique(outage * grid.size + node, return_inverse=True)[1]
         place -= place[np.searchsorted(outage, outage)]
@@ -237,12 +238,13 @@ class OutageFlow:
         free[(*released, 1)] = energised[released]
         free[unsuited] = False
         losses = compensation.Losses(np.searchsorted(outage, np.arange(count + 1)), term, place, touched, free)
-        work, tolerance = compensation.workspace(grid.size, touched.shape[1]), max(TOLERANCE, 10 * self.flow.tolerance)
+        work, (solved, measures) = compensation.workspace(grid.size, touched.shape[1], *shapes)
+        tolerance = max(TOLERANCE, 10 * self.flow.tolerance)
         equations = (grid.topology.pattern, grid.topology.fill, self.anchor, self.terms)
         compensation.compensated_chord(*equations, losses, work, tolerance, solved, converged)
         converged[unsuited] = False
         solved[:, :, np.flatnonzero(~converged)] = 0.0
-        return solved, converged
+        return solved, measures, converged
 
     def _on_own_factors(self, outage: Trip) -> State | None:
         flow = self.flow
@@ -254,7 +256,7 @@ class OutageFlow:
 
 
 def _splits(grid: Grid, energised: Array) -> Array:
-    return (~energised & (grid.energised & grid.nodes.is_bus)).any(axis=1)
+    return np.any(~energised & (grid.energised & grid.nodes.is_bus), axis=1)
 
 
 def _terms(supply: Supply, va: Array, vm: Array) -> compensation.Terms:

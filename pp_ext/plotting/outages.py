@@ -40,8 +40,8 @@ def plot_ranking(table: pd.DataFrame, by: str, most: int, ax: Axes | None) -> Ax
             values = rows[by].where(rows["converged"])
             ax.plot(values, rows.index, "x" if status == "diverged" else "o", color=colour, label=status)
     for place, status in shown["status"][: len(unsolved)].items():
-        beside = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": "small"}
-        ax.text(0.01, place, "no power-flow solution", color=_COLOURS[status], **beside)
+        text, left_edge = "no power-flow solution", ax.get_yaxis_transform()
+        ax.text(0.01, place, text, color=_COLOURS[status], transform=left_edge, va="center", fontsize="small")
     ax.set_yticks(shown.index, list(map(_name, shown["element"], shown["index"])), fontsize="small")
     ax.set_ylim(max(len(shown), 1) - 0.4, -0.6)
     counts = table["status"].value_counts()

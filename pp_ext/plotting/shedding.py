@@ -41,7 +41,7 @@ def _compare(
         ax.plot(places, before, "o", color=BEFORE, label="before shedding")
     ax.plot(places, after, "o", color=AFTER, markersize=4, label="after shedding")
     for number, limit in enumerate(limit for limit in limits if limit.notna().any()):
-        ax.hlines(limit, places - 0.5, places + 0.5, color=LIMIT, linewidth=1, label=None if number else "limit")
+        ax.hlines(limit, places - 0.5, places + 0.5, color=LIMIT, linewidth=1, label="" if number else "limit")
     ax.set_xticks(places, names, rotation=90 if len(names) > 8 else 0, fontsize="small")
     restored = ", which restores a solution" if plan.restored else ""
     ax.set_title(f"Shedding {plan.shed_mw:.5g} MW{restored}", fontsize="medium")

@@ -14,19 +14,21 @@ def plot_pv_curve(curve: PvCurve, ax: Axes | None, buses: Iterable[int] | None) 
     for bus in shown:
         if bus not in curve.vm_pu.columns:
             raise InvalidArgument("the bus does not exist", "bus", None, bus)
-    ax, upper, lower = axes_or_new(ax), curve.vm_pu.iloc[: curve.nose + 1], curve.vm_pu.iloc[curve.nose :]
+    stable = int((curve.vm_pu.index[: curve.nose + 1] <= curve.stable_load_factor).sum())
+    ax, upper, lower = axes_or_new(ax), curve.vm_pu.iloc[:stable], curve.vm_pu.iloc[stable - 1 :]
     for bus in shown:
         (line,) = ax.plot(upper[bus], label=f"bus {bus}")
         ax.plot(lower[bus], "--", color=line.get_color(), linewidth=1)
     if len(lower) > 1:
         ax.plot([], "--", color="0.4", linewidth=1, label="unstable branch")
     if len(events := curve.q_limits["load_factor"]):
-        along_the_foot = {"transform": ax.get_xaxis_transform(), "color": "0.3"}
-        ax.plot(events, [0.02] * len(events), "|", label="a unit's Q limit", **along_the_foot)
+        foot = ax.get_xaxis_transform()
+        ax.plot(events, [0.02] * len(events), "|", color="0.3", transform=foot, label="a unit's Q limit")
     if curve.stable_load_factor < curve.max_load_factor:
         ax.axvline(curve.stable_load_factor, color=LIMIT, linewidth=0.8, label="unstable from a Q limit")
     end = "nose" if curve.stop_reason == "nose" else "last point"
-    ax.plot([curve.max_load_factor] * len(shown), upper[shown].iloc[-1], "o", color="black", markersize=4, label=end)
+    at_nose = curve.vm_pu[shown].iloc[curve.nose]
+    ax.plot([curve.max_load_factor] * len(shown), at_nose, "o", color="black", markersize=4, label=end)
     title = f"Largest load factor {curve.max_load_factor:.4g}, a margin of {curve.margin_mw:,.5g} MW"
     label(ax, "Load factor", "Voltage (pu)", title)
     legend_beside(ax)

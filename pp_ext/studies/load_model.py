@@ -93,7 +93,7 @@ def split_loads(
 ) -> pandapowerNet:
     """A copy of the net in which each of the `loads`, by default all, is several rows that can be tripped apart.
 
-    `blocks` is their number, or their relative sizes. The first keeps the load's index, and `block_of` gives it for all.
+    `blocks` is their number, or their relative sizes. The first keeps the load's index, which all have in `block_of`.
 
     >>> import pp_ext as px
     >>> px.split_loads(px.networks.two_bus(), [1, 3]).load.p_mw.round(6).tolist()
@@ -145,7 +145,8 @@ def merge_loads(net: pandapowerNet) -> pandapowerNet:
     _, first, group = np.unique(np.column_stack(alike), axis=0, return_index=True, return_inverse=True)
     group = group.ravel()
 
-    merged, columns = np.bincount(group) > 1, {"scaling": np.ones(len(first))}
+    merged = np.bincount(group) > 1
+    columns: dict[str, Array] = {"scaling": np.ones(len(first))}
     for part, name in _PARTS.items():
         power = load.number(name) * load.optional("scaling", 1.0)
         total = columns[name] = np.bincount(group, power)
@@ -197,7 +198,7 @@ def load_sensitivities(
     >>> import pp_ext as px
     >>> found = px.load_sensitivities(px.networks.thai313_shedding(), outage=("line", 237))
     >>> print(found.vm_pu.loc[78].min().round(5))
-    -0.00104
+    -0.00211
     """
     grid = grid_after(net, outage, single_slack_options(net, "load_sensitivities"))
     injections, branches, flow = grid.injections, grid.branches, PowerFlow(grid)

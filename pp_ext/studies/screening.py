@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,7 +60,7 @@ def screen_outages(
     flow = power_flow(net, grid, options)
     intact = solved(net, flow)
     after = OutageFlow(flow, intact.va, intact.vm)
-    work = partial(_screen, after, check_limits(intact))
+    work = _Screen(after, check_limits(intact))
     order = after.by_impact(found)
     answers = workers.map_chunks(work, [found[number] for number in order], after.chunk_size, "outage")
     numbers = stacked([chunk for _, chunk in answers] or [work([])])
@@ -79,22 +78,30 @@ def plot_outages(table: pd.DataFrame, *, by: str = "severity", most: int = 25, a
     return draw("outages.plot_ranking", table, by, most, ax)
 
 
-def _screen(flow: OutageFlow, before: list[Check], outages: list[Outage]) -> dict[str, Array]:
-    """The numbers of a few outages. Those that the workers hand over at once may be many."""
-    firsts = range(0, max(len(outages), 1), flow.chunk_size)
-    parts = []
-    for first in firsts:
-        after = flow.solve(outages[first : first + flow.chunk_size])
-        parts.append(_extremes(after) | _losses(after) | _worst_limit(after, before))
-    return stacked(parts)
+class _Screen:
+    """Reduces the state after each outage to the numbers of its row."""
+
+    def __init__(self, flow: OutageFlow, before: list[Check]) -> None:
+        grid = flow.flow.grid
+        self.flow, self.before, self.lost = flow, before, lost_power(grid)
+        self.circuits = np.flatnonzero(np.isin(grid.branches.table, BRANCH_TABLES))
+        self.rated = np.flatnonzero(np.isfinite(grid.branches.rated_current).any(axis=1))
+
+    def __call__(self, outages: list[Outage]) -> dict[str, Array]:
+        size = self.flow.chunk_size  # an executor hands over more at once
+        return stacked([self._numbers(outages[first : first + size]) for first in range(0, len(outages) or 1, size)])
+
+    def _numbers(self, outages: list[Outage]) -> dict[str, Array]:
+        after = self.flow.solve(outages)
+        return (
+            _extremes(after, self.circuits, self.rated) | _losses(after, self.lost) | _worst_limit(after, self.before)
+        )
 
 
-def _extremes(after: Aftermath) -> dict[str, Array]:
-    branches, buses = after.grid.branches, after.grid.nodes.is_bus
-    circuits, rated = np.isin(branches.table, BRANCH_TABLES), np.isfinite(branches.rated_current).any(axis=1)
+def _extremes(after: Aftermath, circuits: Array, rated: Array) -> dict[str, Array]:
+    buses = np.flatnonzero(after.grid.nodes.is_bus)
 
-    def extreme(values: Array, live: Array, among: Array, sign: float = 1.0) -> Array:
-        rows = np.flatnonzero(among)
+    def extreme(values: Array, live: Array, rows: Array, sign: float = 1.0) -> Array:
         found, row = largest(*_by_row(values, live), rows, np.zeros(len(rows)), np.full(len(rows), sign))
         return np.where(row < 0, np.nan, sign * found)
 
@@ -114,10 +121,10 @@ def lost_power(grid: Grid) -> tuple[Array, Array]:
     return np.maximum(-p_mw, 0.0), np.maximum(p_mw, 0.0)
 
 
-def _losses(after: Aftermath) -> dict[str, Array]:
+def _losses(after: Aftermath, power: tuple[Array, Array]) -> dict[str, Array]:
     count = len(after.converged)
     row, outage = np.divmod(np.flatnonzero((~after.live_injections & after.grid.live_injections).T), max(count, 1))
-    lost = zip(("lost_load_mw", "lost_generation_mw"), lost_power(after.grid), strict=True)
+    lost = zip(("lost_load_mw", "lost_generation_mw"), power, strict=True)
     return {name: np.bincount(outage, p_mw[row], count).astype(float) for name, p_mw in lost}
 
 

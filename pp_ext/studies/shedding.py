@@ -109,15 +109,20 @@ def _continuous(
     _require_set_points_in_band(start)
     if before is not None and not len(shedding.rows):
         raise _infeasible(net, before.state, "no load may be shed")
-    refusals = []
+    plans, refusals = [], []
     for answer in _answers(shedding, before, start, method):
         tick()
         if answer.status == "optimal" and (shed := verified(shedding, answer.fraction, before is None)) is not None:
-            return shed
-        if answer.status == "infeasible":
+            plans.append(shed)
+            # A plan that no limit explains ends on a nose. A grid has many, so a second method may find a better one.
+            if before is not None or any((check.binding & ~_held(check, start.grid)).any() for check in shed.checks):
+                break
+        elif answer.status == "infeasible":
             refusals.append(answer)
-        if len(refusals) == 2:
+        if len(plans) + len(refusals) == 2:
             break
+    if plans:
+        return min(plans, key=lambda shed: shed.cost)
     if not refusals:
         raise OptimizationNotConverged("no method found a plan; this does not show that the limits cannot be met")
     for answer in refusals:
@@ -163,12 +168,15 @@ def _blocks(
     raise Infeasible(cause) if nearest is None else _infeasible(net, nearest.state, cause)
 
 
+def _held(check: Check, grid: Grid) -> Array:
+    """The mask of limits on a voltage that a unit holds."""
+    nodes = grid.injections.node[grid.injections.regulates & grid.live_injections]
+    return np.isin(check.position, nodes) & check.family.endswith("_vm")
+
+
 def _require_set_points_in_band(state: State) -> None:
     grid = state.grid
-    held = grid.injections.node[grid.injections.regulates & grid.live_injections]
-    checks = [
-        check.only(np.isin(check.position, held)) for check in check_limits(state) if check.family.endswith("_vm")
-    ]
+    checks = [check.only(_held(check, grid)) for check in check_limits(state)]
     if not holds(checks):
         table = violations(grid, checks)
         raise Infeasible(f"no shedding moves a voltage that a unit holds, and {describe(table)}", table)

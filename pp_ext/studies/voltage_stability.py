@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from pp_ext.physics.state import State
 from pp_ext.studies.powerflow import power_flow, solved, try_solve
 from pp_ext.studies.result import Result
 
-Growth = Iterable[int] | pd.DataFrame | None
+Growth: TypeAlias = Iterable[int] | pd.DataFrame | None
 _LIGHTER_LOADS = (0.9, 0.75, 0.5, 0.25, 0.1, 0.0)  # where to start if the net as it stands has no solution
 _REASONS = {
     "nose": "the nose of the curve",
@@ -41,8 +41,8 @@ def pqvsi(net: pandapowerNet, *, outage: OutageLike | None = None, enforce_q_lim
 
     >>> import pp_ext as px
     >>> table = px.pqvsi(px.networks.thai313_shedding(), outage=("line", 237))
-    >>> print(table.index[0], table.pqvsi.iloc[0].round(4))
-    ('line', 238) 0.7982
+    >>> print(*table.index[0], table.pqvsi.iloc[0].round(4))
+    line 238 0.7982
     """
     options = read_options(net, enforce_q_lims=enforce_q_lims)
     return pqvsi_table(net, solved(net, power_flow(net, grid_after(net, outage, options), options)))
@@ -107,8 +107,9 @@ class PvCurve(Result):
             "step_limit".
         vm_pu: a row per point of the curve, labelled with its load factor, and a column per bus.
         nose: the position of the largest factor among those rows.
-        weakest_buses: by bus, `vm_pu` there, and `participation`: how fast it falls, relative to the fastest.
-        q_limits: the units that reached a limit up to there, in order.
+        weakest_buses: by bus, `vm_pu` at the last stable point, and `participation`: how fast it falls there,
+            relative to the fastest.
+        q_limits: the units that reached a limit up to the nose, in order.
     """
 
     max_load_factor: float
@@ -231,8 +232,9 @@ def _first_solution(net: pandapowerNet, grid: Grid, added: Array, options: Optio
 def _weakest_buses(grid: Grid, curve: Continuation) -> pd.DataFrame:
     live = grid.energised[grid.bus_node]
     nodes = grid.bus_node[live]
-    speed = np.abs(curve.heading[nodes, 1])
-    columns = {"vm_pu": curve.point.x[nodes, 1], "participation": speed / (speed.max() or 1.0)}
+    last = curve.unstable or curve
+    speed = np.abs(last.heading[nodes, 1])
+    columns = {"vm_pu": last.point.x[nodes, 1], "participation": speed / (speed.max() or 1.0)}
     table = pd.DataFrame(columns, pd.Index(grid.bus_index[live], name="bus"))
     return table.sort_values(["participation", "vm_pu"], ascending=[False, True])
 

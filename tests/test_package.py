@@ -69,9 +69,8 @@ def run(*command, **settings):
 
 @pytest.fixture(scope="module")
 def folder():
-    """Unlike pytest's own folders, open to another user."""
+    """Unlike pytest's own folders, removed even where it is read-only."""
     with tempfile.TemporaryDirectory() as name:
-        os.chmod(name, 0o755)
         yield Path(name)
 
 
@@ -112,14 +111,14 @@ def test_install_holds_every_file_and_loads_the_grids(route, sources, folder):
 @pytest.mark.peers
 def test_demo_from_a_read_only_install_compiles_once(sources, folder):
     package, home = installed(sources["wheel"], folder / "read_only"), folder / "home"
-    run("chmod", "-R", "a+rX,a-w", folder / "read_only")
+    run("chmod", "-R", "a-w", folder / "read_only")
     home.mkdir()
-    home.chmod(0o777)
     settings = {"cwd": home, "env": {"HOME": str(home), "PATH": os.environ["PATH"]}}
-    if os.geteuid() == 0:  # file modes do not bind root
-        settings["user"] = "nobody"
+    # File modes bind root only once it has given up the right to override them.
+    bound = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    demo = [*bound, folder / "read_only" / "bin" / "pp-ext", "demo", "--json"]
 
-    first, second = (run(folder / "read_only" / "bin" / "pp-ext", "demo", "--json", **settings) for _ in range(2))
+    first, second = (run(*demo, **settings) for _ in range(2))
     assert first.stderr.count("compiling") == 1 and not second.stderr
     assert json.loads(first.stdout)["plain_cost"] == pytest.approx(41117.7, abs=0.05)
     assert first.stdout == second.stdout and (home / "pp-ext-demo.png").exists()

@@ -1,5 +1,7 @@
 """One run of the command: its exit code, and an end without a traceback whatever happens."""
 
+import atexit
+import gc
 import json
 import os
 import signal
@@ -38,6 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _prepare_process() -> None:
+    # The imports make a million objects that live to the end, and the collector would search them again and again.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:

@@ -13,6 +13,7 @@ from pp_ext.optimize.interior_point import solve_ipm
 from pp_ext.optimize.network import Network
 from pp_ext.optimize.problem import Problem
 from pp_ext.studies.limits import limited_grid
+from tests.oracles import broken_limits, replay
 from tests.random_nets import meshed_net
 
 ZONES = "prohibited_zones_mw"
@@ -101,6 +102,15 @@ def in_zones(net):
         for low, high in zones_of(net, table, index)
         if low + 1e-3 < net[f"res_{table}"].p_mw[index] < high - 1e-3
     ]
+
+
+def verified(net, opf):
+    """The result's cost, once pandapower has confirmed it and all its limits."""
+    solved = replay(net, opf)
+    assert broken_limits(solved) == []
+    assert in_zones(solved) == []
+    np.testing.assert_allclose(solved_cost(solved), opf.cost, rtol=1e-6)
+    return opf.cost
 
 
 def _stretches(net, table, index):

@@ -56,7 +56,7 @@ class GeneticOptions:
     'ga'
     """
 
-    population: int = 100
+    population: int = 150
     generations: int = 150
     power_bits: int = 14
     voltage_bits: int = 6
@@ -68,10 +68,10 @@ class GeneticOptions:
     crossover_rate: float = 0.9
     mutation_rate: float | None = None
     elite: int = 2
-    niche_size: int = 10
+    niche_size: int = 8
     stop_after_stall: int = 50
-    switch_after: int = 30
-    polished: int = 3
+    switch_after: int = 35
+    polished: int = 4
 
     def __post_init__(self) -> None:
         for name, (least, most) in _WHOLE_NUMBERS.items():
@@ -106,7 +106,7 @@ def evolve(score: Score, lower: Array, upper: Array, bits: Array, options: Genet
             break
         crowded = count_within(valley[order]) // options.niche_size
         order = order[np.lexsort((crowded, np.isinf(violation[order])))]
-        chromosomes = _breed(chromosomes[order], options, rng)
+        chromosomes = _breed(chromosomes[order], valley[order], options, rng)
     return history
 
 
@@ -122,7 +122,7 @@ def decode(chromosomes: Array, bits: Array, gray: bool) -> Array:
     return numbers / ((1 << bits) - 1)
 
 
-def _breed(ranked: Array, options: GeneticOptions, rng: np.random.Generator) -> Array:
+def _breed(ranked: Array, valley: Array, options: GeneticOptions, rng: np.random.Generator) -> Array:
     """The next generation, from one that is sorted best first."""
     size, length = ranked.shape
     pairs = (size - options.elite + 1) // 2
@@ -131,6 +131,9 @@ def _breed(ranked: Array, options: GeneticOptions, rng: np.random.Generator) -> 
     else:
         chances = np.arange(size, 0, -1)
         parents = rng.choice(size, (2, pairs), p=chances / chances.sum())
+    if options.niche_size < size:  # half of the pairs form within a valley, where crossover refines and does not leap
+        local = parents[:, : pairs // 2].ravel()
+        parents[:, : pairs // 2] = local[np.argsort(valley[local], kind="stable")].reshape(-1, 2).T
     if options.crossover == "uniform":
         swapped = rng.random((pairs, length)) < 0.5
     else:

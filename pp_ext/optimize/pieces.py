@@ -242,11 +242,16 @@ class Pieces:
         return np.maximum(self.zones.depth(power.real[..., self.zones.injection]), 0.0).sum(axis=-1)
 
     def valley(self, power: Array) -> Array:
-        """A number that candidates share if each non-convex unit is on the same piece, or nearest the same cusp."""
-        number = np.zeros(len(power), dtype=np.int64)
+        """A number that candidates share if their units are on the same pieces, or nearest the same cusps.
+
+        Around one set of cusps there is a valley for each unit that may leave its cusp to balance the others.
+        """
+        number, strayed = np.zeros(len(power), dtype=np.int64), [np.zeros(len(power))]
         for unit, at in zip(self.rough, pick(self.rough, power).T, strict=True):
-            number = number * 1_000_003 + (unit.valley(at) + 2) // 4  # a hash, which may overflow
-        return number
+            kink = (unit.valley(at) + 2) // 4
+            number = number * 1_000_003 + kink  # a hash, which may overflow
+            strayed.append(np.abs(at - unit.kinks[kink]) / unit.arc_width)
+        return number * 1_000_003 + np.argmax(strayed, axis=0)
 
     def _with(self, curves: list[Curve], polynomial: Array) -> Costs:
         replaced, valves = {(curve.part, curve.injection) for curve in curves}, self.costs.valves

@@ -52,6 +52,10 @@ class Valleys:
             return self.optimisation.solve(self.method, start, self.max_iterations)
         start = start or Start.central(self.optimisation.grid, self.optimisation.controls)
         visit = self._visit(start, np.zeros(len(start.power), dtype=complex))
+        if not visit.optimum.feasible:  # a poor start can hide the way to the limits
+            if not (relaxed := self._solve(self.pieces.relaxed(), None)).optimum.feasible:
+                return relaxed.optimum
+            visit = self._visit(Start.at(relaxed.optimum.state), relaxed.prices)
         if visit.optimum.feasible and np.isinf(visit.cost):
             visit = self._visit(Start.at(visit.optimum.state)._replace(power=self._across(visit.power)), visit.prices)
         return self._settle(visit).outcome

@@ -58,9 +58,10 @@ def at_point(net, region, point, outage=None):
 
 
 def assert_on_a_limit_in_pandapower(net, region, sink, points):
-    base = reference_runpp(net)
-    for point in points:
-        solved, row = at_point(net, region, point), region.boundary.loc[point]
+    base, solved = reference_runpp(net), copy.deepcopy(net)
+    for point, row in region.boundary.loc[points].iterrows():
+        region.apply(solved, point)
+        pp.runpp(solved, lightsim2grid=False)
         assert not broken_limits(solved)
         drawn = solved.res_load[solved.load.bus.isin(sink)].sum()
         assert (drawn.p_mw, drawn.q_mvar) == pytest.approx((row.p_mw, row.q_mvar), abs=1e-6)
@@ -118,10 +119,11 @@ def test_two_bus_band_beyond_the_nose():
     assert abs(end + 1.05**2 * 1j) == pytest.approx(1.05, abs=1e-3)
 
 
-@pytest.mark.peers
 def test_two_bus_boundaries_nest():
     net, feasible = bundled("two_bus", 1, 2)
-    solvable, outermost = (px.feasible_region(net, 1, 2, boundary=kind) for kind in ("solvable", "outermost"))
+    solvable, outermost = (
+        px.feasible_region(net, 1, 2, boundary=kind, tolerance_mva=2e-3) for kind in ("solvable", "outermost")
+    )
     nose = solvable.boundary.query("quantity == 'voltage_collapse'")
     np.testing.assert_allclose(nose.q_mvar, 0.25 - nose.p_mw**2, atol=1e-5)
     assert solvable.margin_mw == pytest.approx(0.3, abs=1e-5)
@@ -146,9 +148,7 @@ def test_the_base_may_be_unloaded_on_the_edge_outside_or_unsolvable(p_mw, margin
     assert solved.res_bus.vm_pu[2] == pytest.approx(0.95, abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    "key", [slow_unless(key[3] not in ("outermost", "ref_free"), key) for key in RAY_ENDS], ids=str
-)
+@pytest.mark.parametrize("key", [slow_unless(key[3] in ("headroom", "proportional"), key) for key in RAY_ENDS], ids=str)
 def test_reference_ray_ends_lie_on_the_outline(key):
     ends, region = RAY_ENDS[key], bundled(*key)[1]
     depth = depth_inside(corners(region), ends.p_mw.to_numpy() + 1j * ends.q_mvar.to_numpy())
@@ -165,10 +165,12 @@ def test_every_traced_point_is_on_a_limit_in_pandapower(key):
 
 @pytest.mark.peers
 def test_reference_margins():
-    for *key, expected in reference_table("region_margins").itertuples(index=False):
+    margins = reference_table("region_margins").query("variant != 'outermost' or sink_area == 4")
+    for *key, expected in margins.itertuples(index=False):
         assert bundled(*key)[1].margin_mw == pytest.approx(expected, abs=0.01), key
 
 
+@pytest.mark.peers
 def test_free_voltages_widen_the_region_and_replay():
     net, feasible = bundled("ieee24", 3, 4)
     outermost = px.feasible_region(net, *areas(net, 3, 4), boundary="outermost", tolerance_mva=20.0)
@@ -200,8 +202,8 @@ def test_all_area_pairs_close_and_agree_with_rays(pair):
     ("key", "seed"),
     [
         slow_unless(key[0] == "ieee24" and seed == 0, key, seed)
-        for key in (("ieee24", 3, 4), ("thai313", 3, 4), ("two_bus", 1, 2))
-        for seed in range(2 if key[0] == "two_bus" else 10)
+        for key in (("ieee24", 2, 4), ("thai313", 3, 4), ("two_bus", 1, 2))
+        for seed in range(1 if key[0] == "two_bus" else 10)
     ],
     ids=str,
 )

@@ -168,10 +168,17 @@ def test_units_on_one_bus_hold_its_voltage_until_all_are_at_their_limit():
 
 
 def test_a_q_limit_may_end_stability_before_the_nose():
-    curve = px.pv_curve(with_condensers(140.0), enforce_q_lims=True)
-    assert curve.stable_load_factor == pytest.approx(8 * np.sin(np.arccos(1 - 0.5 * 1.4)))
-    assert curve.max_load_factor == pytest.approx(8 * np.sqrt(0.25 + 0.5 * 1.4))
+    curve = px.pv_curve(with_condensers(105.0), enforce_q_lims=True)
+    assert curve.stable_load_factor == pytest.approx(8 * np.sin(np.arccos(1 - 0.5 * 1.05)))
+    assert curve.max_load_factor == pytest.approx(8 * np.sqrt(0.25 + 0.5 * 1.05))
     assert "unstable before" in repr(curve)
+    assert "unstable from a Q limit" in curve.plot().get_legend_handles_labels()[1]
+
+
+def test_a_q_limit_far_from_any_nose_ends_the_curve():
+    curve = px.pv_curve(with_condensers(140.0), enforce_q_lims=True)
+    assert curve.stop_reason == "q_limit"
+    assert curve.max_load_factor == curve.stable_load_factor == pytest.approx(8 * np.sin(np.arccos(1 - 0.5 * 1.4)))
 
 
 def test_a_chosen_direction():

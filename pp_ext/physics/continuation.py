@@ -23,7 +23,7 @@ _MOST_STEPS = 2000  # not counting those that end at a Q limit
 _MOST_ITERATIONS = 8
 _Q_TOLERANCE = 1e-7
 
-Stop = Literal["nose", "low_voltage", "no_convergence", "step_limit"]
+Stop = Literal["nose", "q_limit", "low_voltage", "no_convergence", "step_limit"]
 
 
 class Point(NamedTuple):
@@ -59,7 +59,8 @@ class Continuation:
 
     A node that reaches a Q limit stays there, as in pandapower and MATPOWER. That may leave the point on the lower
     branch of the new curve, where more load has a solution only with the node above its set-point: `unstable` is the
-    first such point.
+    first such point. As in MATPOWER, the nose still counts if the limit merely carried the curve past it, and otherwise
+    the limit ends the rise.
     """
 
     def __init__(self, flow: PowerFlow, state: State, direction: Array) -> None:
@@ -91,7 +92,7 @@ class Continuation:
         """The lower branch, until growth is under `lowest`, turns up again, or the voltage is gone."""
         if self.unstable is not None:
             self.point, self.heading, self.power, self.free = self.unstable
-        for _ in range(_MOST_STEPS if self.stop == "nose" else 0):
+        for _ in range(_MOST_STEPS if self.stop in ("nose", "q_limit") else 0):
             before = self.point.growth
             if self._advance(rising=False) is not None or self.point.growth > before + 1e-9:
                 return
@@ -118,6 +119,8 @@ class Continuation:
                     self.unstable = self.unstable or _Fork(
                         self.point, self.heading, self.power.copy(), self.free.copy()
                     )
+                    if 1 + (point.response * self.point.response).sum() > 0:  # the two tangents, each towards more load
+                        return "q_limit"
                     self.heading = -self.heading
             return "nose" if is_nose else "low_voltage" if point.x[:, 1].min() < LOWEST_VM else None
         return "no_convergence"

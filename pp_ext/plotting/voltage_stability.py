@@ -26,7 +26,7 @@ def plot_pv_curve(curve: PvCurve, ax: Axes | None, buses: Iterable[int] | None) 
         ax.plot(events, [0.02] * len(events), "|", color="0.3", transform=foot, label="a unit's Q limit")
     if curve.stable_load_factor < curve.max_load_factor:
         ax.axvline(curve.stable_load_factor, color=LIMIT, linewidth=0.8, label="unstable from a Q limit")
-    end = "nose" if curve.stop_reason == "nose" else "last point"
+    end = {"nose": "nose", "q_limit": "collapse at a Q limit"}.get(curve.stop_reason, "last point")
     at_nose = curve.vm_pu[shown].iloc[curve.nose]
     ax.plot([curve.max_load_factor] * len(shown), at_nose, "o", color="black", markersize=4, label=end)
     title = f"Largest load factor {curve.max_load_factor:.4g}, a margin of {curve.margin_mw:,.5g} MW"

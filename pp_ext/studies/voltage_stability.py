@@ -27,6 +27,7 @@ Growth: TypeAlias = Iterable[int] | pd.DataFrame | None
 _LIGHTER_LOADS = (0.9, 0.75, 0.5, 0.25, 0.1, 0.0)  # where to start if the net as it stands has no solution
 _REASONS = {
     "nose": "the nose of the curve",
+    "q_limit": "a unit's Q limit, at which the grid becomes unstable",
     "low_voltage": f"a voltage of {LOWEST_VM} pu, with no nose before it",
     "no_convergence": "a step that did not converge, so the margin is at least this",
     "step_limit": "the limit on steps, so the margin is at least this",
@@ -103,8 +104,8 @@ class PvCurve(Result):
         max_load_factor: the largest factor with a solution.
         margin_mw: the nominal load that is added up to there.
         stable_load_factor: the same, unless a unit's Q limit makes the grid unstable before the nose.
-        stop_reason: "nose", or, where the largest factor is only a lower bound, "low_voltage", "no_convergence" or
-            "step_limit".
+        stop_reason: "nose" or "q_limit", or, where the largest factor is only a lower bound, "low_voltage",
+            "no_convergence" or "step_limit".
         vm_pu: a row per point of the curve, labelled with its load factor, and a column per bus.
         nose: the position of the largest factor among those rows.
         weakest_buses: by bus, `vm_pu` at the last stable point, and `participation`: how fast it falls there,

@@ -151,9 +151,9 @@ def test_a_random_method_names_a_control_with_no_bound(ww6, options, table, colu
 
 @pytest.mark.parametrize("method", RANDOM)
 def test_a_random_method_refuses_faults_and_outages(method):
-    for name, given in (("faults", [px.Fault(bus=4, clearing_time_s=0.1)]), ("outages", [("line", 5)])):
+    for name, listed in (("faults", [px.Fault(bus=4, clearing_time_s=0.1)]), ("outages", [("line", 5)])):
         with pytest.raises(px.InvalidArgument, match=f"cannot hold {name}"):
-            px.runopp(px.networks.wscc9(), method=method, **{name: given})
+            px.runopp(px.networks.wscc9(), method=method, **{name: listed})
 
 
 @pytest.mark.parametrize(

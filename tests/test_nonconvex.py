@@ -142,6 +142,13 @@ def test_a_unit_moves_to_the_cheaper_edge_of_its_zone(zones, output_mw):
     assert px.runopp(net, limits=px.Limits(ignore="gen_p")).dispatch.p_mw["gen", 7] == pytest.approx(30, abs=1e-2)
 
 
+@pytest.mark.parametrize(("zone", "output_mw"), [([0, 70], 0), ([0, 45], 45), ([-5, 70], 70), ([20, 120], 20)])
+def test_a_zone_may_reach_a_limit(zone, output_mw):
+    net = set_zones(two_units(80.0), "gen", 7, [zone])
+    pp.create_poly_cost(net, 7, "gen", 4.0, cp2_eur_per_mw2=0.1)
+    assert px.runopp(net).dispatch.p_mw["gen", 7] == pytest.approx(output_mw, abs=1e-3)
+
+
 def test_a_load_has_zones_and_valve_points_in_its_own_sign():
     net = two_units()
     net.gen["in_service"] = False

@@ -73,8 +73,8 @@ class Candidates:
 
         self.central = Start.central(grid, controls)
         self._to_nodes = _node_power_map(grid)
-        ends = grid.topology.self_entry.ravel(), grid.topology.mutual_entry.ravel()
-        on, entries = np.tile(np.repeat(grid.live_branches, 2), 2), np.concatenate(ends)
+        entries = np.append(grid.topology.self_entry, grid.topology.mutual_entry)
+        on = np.tile(np.repeat(grid.live_branches, 2), 2)
         self._assembly = sparse.csr_array((on * 1.0, (entries, np.arange(len(on)))), (len(grid.admittance), len(on)))
         none, much = (share_reactive(grid, self.regulating, np.full(grid.size, total), *limits) for total in (0.0, 1e6))
         self._q_offset, self._q_share = none[self.regulating], (much - none)[self.regulating] / 1e6

@@ -5,8 +5,8 @@ order, so p . (z - z*) >= 0. The first cut is the balance with marginal losses; 
 losses, congestion, outages and faults.
 
 Under one cut this is a knapsack problem, which dynamic programming solves. Under all of them, a beam search goes from
-unit to unit and ranks its partial choices by the largest of those single-cut costs. Branch and bound in HiGHS takes
-seconds for each choice among 54 units, and this takes a tenth of one.
+unit to unit and ranks its partial choices by the largest of those single-cut costs. Among 54 units, branch and bound in
+HiGHS found no choice in seconds; this takes a tenth of one.
 """
 
 from typing import NamedTuple
@@ -132,8 +132,9 @@ class PieceChoice:
             costs.append(cost[kept])
         sizes = [len(each) for each in powers]
         tags = [self._tags(k, each) for k, each in enumerate(powers)]
+        power, cost, tag = map(np.concatenate, (powers, costs, tags))
         owner = np.repeat(np.arange(len(sizes)), sizes)
-        return _Options(np.cumsum([0, *sizes]), owner, *map(np.concatenate, (powers, costs, tags)), spacing)
+        return _Options(np.cumsum([0, *sizes]), owner, power, cost, tag, spacing)
 
     def _tags(self, k: int, power: Array) -> Array:
         if k >= self.rough:
@@ -148,7 +149,7 @@ class PieceChoice:
         supply, need = normal[options.owner] * moved, float(((np.array(self.visited) - centre) @ normal).min())
         cells = int(np.clip(_CELLS_IN_ALL / len(self.units), *_CELLS_PER_UNIT))
         width = (4 * np.abs(supply).max() + 2 * abs(need) + 4 * options.spacing) / cells
-        price = max(normal @ self.prices, 0.0) / max(normal @ normal, 1.0)
+        price = max(float(normal @ self.prices), 0.0) / max(float(normal @ normal), 1.0)
         # A cut against too much generation says little alone, so it borrows the prices of the first.
         earnings = price * supply if price else self.prices[options.owner] * moved
         table = np.empty((len(self.units) + 1, cells))

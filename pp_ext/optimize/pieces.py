@@ -60,7 +60,7 @@ class Unit:
         return self.smooth(power)[1] + linear + ripple.sum(axis=-1)
 
     def is_allowed(self, power: Array) -> Array:
-        return (self.zones.depth(power[..., None]) <= 1e-3 * self.tolerance).all(axis=-1)
+        return np.asarray((self.zones.depth(power[..., None]) <= 1e-3 * self.tolerance).all(axis=-1))
 
     @cached_property
     def tolerance(self) -> float:
@@ -79,7 +79,7 @@ class Unit:
     @cached_property
     def kinks(self) -> Array:
         """The ends of the smooth pieces and of the zones, in rising order."""
-        points = [[self.low, self.high], self.zones.low, self.zones.high, *(curve.points for curve in self.curves)]
+        points = [np.array([self.low, self.high]), *self.zones[1:], *(curve.points for curve in self.curves)]
         for period, origin in zip(np.pi / self.valves.frequency, self.valves.origin, strict=True):
             first, last = np.ceil((np.array([self.low, self.high]) - origin) / period)
             points.append(origin + period * np.arange(first, last))
@@ -198,7 +198,7 @@ class Pieces:
     def priced(self) -> list[Unit]:
         grid, costs, injections = self.grid, self.costs, self.grid.injections
         curves: dict[tuple[int, int], tuple[Curve, ...]] = {}
-        chosen = costs.polynomial.any(axis=2)
+        chosen = np.count_nonzero(costs.polynomial, axis=2) > 0
         chosen[0, costs.valves.injection] = chosen[0, self.zones.injection] = True
         for curve in costs.curves:
             curves[curve.part, curve.injection] = (*curves.get((curve.part, curve.injection), ()), curve)

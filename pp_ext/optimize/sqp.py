@@ -69,7 +69,7 @@ class _Sqp:
             step, kept = planned
             needed = 1.5 * np.abs(self.multipliers)
             self.weights = np.maximum(needed, (self.weights + needed) / 2) + 1e-6
-            promised = (1 - kept) * self.weights @ self.point.violation - self.gradient @ step
+            promised = float((1 - kept) * self.weights @ self.point.violation - self.gradient @ step)
             size = max(abs(self.scale * self.point.cost), 0.1)
             if history[-1].violation <= _FEASIBLE and promised <= _PRECISION * size:
                 return self._solution("optimal", history)

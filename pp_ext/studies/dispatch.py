@@ -88,7 +88,7 @@ class Dispatch:
             return plain, None
         optimum = search.run(Start.at(plain.state))
         cheaper = min(optimum, plain, key=lambda each: float(self.pieces.costs.total(each.state.nominal_power)))
-        return replace(optimum, rounds=plain.rounds + optimum.rounds), cheaper.state
+        return optimum, cheaper.state
 
     def _labelled(
         self, optimum: Optimum, plain: State, faults: list[FaultRequirement], outages: OutageRequirement

@@ -46,6 +46,7 @@ def run():
     speed = Comparison("Power flow")
     for name, count in CASES.items():
         net = getattr(pn, name)()
+        net.trafo["i0_percent"] = 0.0  # lightsim2grid reads case118's negative values otherwise than pandapower
         compare_single(speed, name, net)
         compare_batch(speed, name, net, count)
     memory, net = (

@@ -2,6 +2,7 @@
 
 import copy
 import time
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -14,6 +15,7 @@ from tests import pglib
 
 # With their units' Q limits held after every outage, neither grid has a secure dispatch.
 EMERGENCY = px.Limits(max_loading_percent=150, min_vm_pu=0.85, max_vm_pu=1.15, ignore=["gen_q"])
+EMERGENCY_FLOWS = px.Limits(max_loading_percent=120, ignore=["voltage", "gen_q"])
 
 
 def worst_loading_in_pandapower(net, opf, outages):
@@ -37,8 +39,27 @@ def binding_outages(opf):
 
 
 def large_case():
-    """case1354_pegase. A branch whose flow after some outage no dispatch can bring near its rating keeps that flow."""
-    return px.read_matpower(pglib.case("case1354_pegase").path)
+    """case2383wp_k, which has no secure dispatch as published.
+
+    Ratings are raised just so far that the dispatch of least loss is secure, and so some dispatch is.
+    """
+    net = px.read_matpower(pglib.case("case2383wp_k").path)
+    witness = copy.deepcopy(net)
+    witness.poly_cost = witness.poly_cost.iloc[:0]
+    px.runopp(witness).apply(witness)
+    flows_only = replace(EMERGENCY_FLOWS, ignore=["voltage", "gen_q", "gen_p"])
+    while len(broken := px.screen_outages(witness, limits=flows_only).query("status == 'violated'")):
+        for (table, index), rows in broken.groupby(["worst_element", "worst_index"]):
+            assert (rows.worst_quantity == "max_s_mva").all()
+            for grid in (net, witness):
+                grid[table].loc[index, "max_s_mva"] = 1.01 * rows.worst_value.max() / 1.2
+    return net
+
+
+def solve_large_case():
+    net, start = large_case(), time.perf_counter()
+    opf = px.runopp(net, outages="all", emergency_limits=EMERGENCY_FLOWS)
+    return net, opf, time.perf_counter() - start
 
 
 def run():
@@ -57,4 +78,18 @@ def run():
         1 / 3,
         answers,
     )
-    return [small]
+
+    net, opf, seconds = solve_large_case()
+    worst = worst_loading_in_pandapower(net, opf, binding_outages(opf))
+    assert worst <= 120.001
+    peak = peak_memory_mb("from benchmarks.bench_security import solve_large_case; solve_large_case()")
+    large = Table("The same on a large grid", ["Work", "Time", "Peak of the process", "Target", "Answer"])
+    answer = f"{len(binding_outages(opf))} outages bind; after them, worst flow in pandapower {worst:.2f} % of 120 %"
+    large.add(
+        f"case2383wp_k, {len(net.line) + len(net.trafo):,} outages",
+        duration(seconds),
+        f"{peak:.0f} MB",
+        "2,000 MB",
+        answer,
+    )
+    return [small, large]

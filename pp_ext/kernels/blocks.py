@@ -99,22 +99,24 @@ def solve_lu(fill: Fill, blocks: Array, vector: Array) -> None:
 
 
 @kernel
-def factor_ldl(fill: Fill, blocks: Array) -> int:
-    """Overwrite the lower triangle of a symmetric A with L and D of A = L D L'.
+def factor_ldl(fill: Fill, blocks: Array, first: int, last: int, reach: Array, work: Array) -> int:
+    """Overwrite the columns from `first` up to `last` of a symmetric A's lower triangle with L and D of A = L D L'.
 
+    The caller has already applied each column to the columns from its `reach` on. `work` has a block per row.
     Returns the number of negative eigenvalues, which A shares with D (Sylvester), or -1 if A is singular.
     """
     column_start, row_of_entry, row_start, column_in_row, entry_in_row = fill
     size = len(column_start) - 1
     lower = blocks[size:]
-    work = np.zeros((size, 4))
     negative = 0
-    for column in range(size):
+    for column in range(first, last):
         for entry in range(column_start[column], column_start[column + 1]):
             _write(work, row_of_entry[entry], _read(lower, entry))
         pivot = (blocks[column, 0], blocks[column, 2], blocks[column, 2], blocks[column, 3])
         for link in range(row_start[column], row_start[column + 1]):
             source, earlier = entry_in_row[link], column_in_row[link]
+            if column >= reach[earlier]:
+                continue
             left = _read(lower, source)
             above = _product(_read(blocks, earlier), (left[0], left[2], left[1], left[3]))
             pivot = _minus(pivot, _product(left, above))

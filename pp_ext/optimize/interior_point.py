@@ -18,6 +18,7 @@ _STATIONARY = 1e-6
 _GAP = 1e-7
 _FIRST_BARRIER = 0.1
 _ACCEPTABLE = 30  # a point within this multiple of the last two tolerances serves if the method then stalls
+_WATCHED_STEPS = 20  # if so many add up to a fraction of one full step, the problem is probably infeasible
 _ROW_SOFTNESS = 1e-7  # caps the weight of an active row, whose square would otherwise swamp the Hessian
 
 
@@ -60,7 +61,8 @@ class _InteriorPoint:
 
     def run(self, max_iterations: int) -> Solution:
         history: list[Iterate] = []
-        acceptable, patience, crawling, expected = None, 6, 0, np.inf
+        lengths: list[float] = []
+        acceptable, patience, expected = None, 6, np.inf
         while True:
             error = self._evaluate()
             history.append(Iterate(self.cost, float(self.program.violation(self.values).max(initial=0.0))))
@@ -69,11 +71,13 @@ class _InteriorPoint:
                 acceptable = self._solution("optimal", history)
             patience -= acceptable is not None
             hopeless = not np.isfinite(error) and not np.isfinite(self.infeasibility + self.gap)
-            hopeless |= crawling > 15 or np.abs(self.y).max(initial=0.0) > 1e8
+            hopeless |= (len(lengths) >= _WATCHED_STEPS and sum(lengths[-_WATCHED_STEPS:]) < 0.3) or np.abs(self.y).max(
+                initial=0.0
+            ) > 1e8
             if error <= 1 or not patience or hopeless or len(history) > max_iterations or not self._factor():
                 return acceptable or self._solution("stopped", history)
-            length = self._advance()
-            crawling, expected = crawling + 1 if length < 1e-4 else 0, (1 - length / 2) * self.infeasibility
+            lengths.append(self._advance())
+            expected = (1 - lengths[-1] / 2) * self.infeasibility
 
     def _damp(self, expected: float) -> None:
         """Near the optimum, long steps along directions of equal cost can keep breaking the constraints."""

@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from pp_ext.kernels.assembly import add_weighted_squares, row_pairs, scatter_add, symmetric_slots
-from pp_ext.kernels.blocks import factor_ldl, solve_ldl, subtract_symmetric_product
+from pp_ext.kernels.blocks import solve_ldl, subtract_symmetric_product
 from pp_ext.kernels.compiler import Array
 from pp_ext.kernels.fill import analyse, minimum_degree_rank
+from pp_ext.kernels.panels import PanelledLdl
 from pp_ext.optimize.problem import Program
 
 _REGULARISATION = 1e-8
@@ -42,6 +43,7 @@ class NewtonSystem:
         first_place, second_place = place[first], place[second]
         coupled = (np.minimum(first_place, second_place) >= 0) & (first_place >> 1 != second_place >> 1)
         self.fill = analyse(blocks, first_place[coupled] >> 1, second_place[coupled] >> 1)
+        self.ldl = PanelledLdl(self.fill)
         slots = symmetric_slots(self.fill, first_place, second_place)
         bounds = np.cumsum([len(pair[0]) for pair in pairs[:-1]])
         self.equality_slots, self.square_slots, *self.term_slots = np.split(slots, bounds)
@@ -95,7 +97,7 @@ class NewtonSystem:
         shift = 0.0
         while shift < 1e12:
             np.copyto(self.factors, self.matrix)
-            if factor_ldl(self.fill, self.factors) == len(self.equalities):
+            if self.ldl.factor(self.factors) == len(self.equalities):
                 self.last_shift = shift or self.last_shift / 3
                 return True
             first, growth = (max(self.last_shift / 3, 1e-8), 8) if self.last_shift else (1e-4, 100)

@@ -23,7 +23,7 @@ from pp_ext.studies.limits import Limits, with_limits
 from pp_ext.studies.optimum import LimitedNetwork
 from pp_ext.studies.workers import Workers
 
-_MOST_NEW_OUTAGES = 12  # per round, at first: the worst few usually mend most of the others
+_NEW_NODES = 8000  # per round, at first: the worst few outages usually mend most of the others
 _WATCHED_LOADING = 0.8
 _BRANCH_FAMILIES = ("max_s", "max_loading", "min_angle", "max_angle")
 
@@ -47,6 +47,7 @@ class OutageRequirement:
         self.outages = [outage for outage, split in zip(outages, splits, strict=True) if not split]
         self.islanding: list[Any] = [outage.as_given for outage, split in zip(outages, splits, strict=True) if split]
         self.enforced: dict[Outage, _Enforced] = {}
+        self.released: set[Outage] = set()  # an outage that stops binding loses its copy, but only once
         self.reached: list[Finding] = []
 
     def review(self, state: State) -> bool:
@@ -59,16 +60,22 @@ class OutageRequirement:
                 key = ("diverged", part.start + number) if limit is None else limit
                 worst[key] = min(worst.get(key, (0.0, 0)), (-size, part.start + number))
         nominated = dict.fromkeys(self.outages[number] for _, number in sorted(worst.values()))
-        most = max(_MOST_NEW_OUTAGES, len(self.enforced) // 2)
+        most = max(int(np.clip(_NEW_NODES // state.grid.size, 3, 12)), len(self.enforced) // 3)
         new = [outage for outage in nominated if outage not in self.enforced][:most]
         self.enforced |= {outage: _Enforced(np.zeros(len(state.grid.live_branches), dtype=bool)) for outage in new}
 
         after, widened, self.reached = flow.solve(list(self.enforced)), False, []
-        for number, (outage, enforced) in enumerate(self.enforced.items()):
-            if (solved := after.state(number, outage)) is not None:
-                checks = after.checks_of(number)
-                widened |= _watch(enforced, solved, checks)
-                self.reached.append(Finding(f"outage of {outage}", solved.grid, checks))
+        for number, (outage, enforced) in enumerate(list(self.enforced.items())):
+            if (solved := after.state(number, outage)) is None:
+                continue
+            finding = Finding(f"outage of {outage}", solved.grid, after.checks_of(number))
+            is_idle = not any(check.binding.any() for check in _of_its_own(finding).checks)
+            if new and is_idle and outage not in self.released:
+                self.released.add(outage)
+                del self.enforced[outage]
+            else:
+                widened |= _watch(enforced, solved, finding.checks)
+                self.reached.append(finding)
         if worst and not new and not widened:
             raise OptimizationNotConverged(
                 f"the optimum failed its exact check after the outage of {next(iter(nominated))}"

@@ -1,6 +1,7 @@
 """Work over many cases: in chunks, on threads or on any executor, with a progress bar."""
 
 import os
+import pickle
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -66,12 +67,21 @@ class Workers:
         ahead = 2 * threads if self.executor is None else _CHUNKS_PER_EXECUTOR  # bounds the answers held at once
         pending: deque[Future[Answer]] = deque()
         stack.callback(lambda: [future.cancel() for future in pending])
+        # Packed once, and as plain bytes: Dask would deliver read-only arrays, for which numba compiles anew.
+        packed = None if isinstance(executor, ThreadPoolExecutor) else pickle.dumps(work, protocol=4)
         for part in parts:
-            pending.append(executor.submit(work, cases[part]))
+            if packed is None:
+                pending.append(executor.submit(work, cases[part]))
+            else:
+                pending.append(executor.submit(_unpack_and_run, packed, pickle.dumps(cases[part], protocol=4)))
             if len(pending) > ahead:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def _unpack_and_run(work: bytes, cases: bytes) -> Any:
+    return pickle.loads(work)(pickle.loads(cases))
 
 
 @dataclass(frozen=True)

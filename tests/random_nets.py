@@ -64,8 +64,9 @@ def menagerie(seed):
     kind = rng.choice(["Ratio", "Symmetrical", "Ideal"])
     tap = {"tap_neutral": 1, "tap_min": -9, "tap_max": 9, "tap_pos": rng.integers(-3, 4), "tap_step_percent": 1.5}
     pp.create_transformer_from_parameters(
-        net, anywhere(), mv, 40, 115, 21, 0.3, 12, 20, 0.2, 150, tap_side=rng.choice(["hv", "lv"]), tap_changer_type=kind,
-        tap_step_degree=0 if kind == "Ideal" else rng.choice([0, 30]), parallel=2, df=0.9, index=7, **tap,
+        net, anywhere(), mv, 40, 115, 21, 0.3, 12, 20, 0.2, 150, tap_side=rng.choice(["hv", "lv"]),
+        tap_changer_type=kind, tap_step_degree=0 if kind == "Ideal" else rng.choice([0, 30]), parallel=2, df=0.9,
+        index=7, **tap,
     )  # fmt: skip
     pp.create_transformer3w_from_parameters(
         net, anywhere(), mv2, lv, 112, 20, 10.5, 60, 40, 20, 10, 11, 12, 0.3, 0.31, 0.32, 30, 0.1, 30, 150,

@@ -18,12 +18,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::pp_ext.errors.NetWarning")
 seeds = st.integers(0, 10**6)
 
 QUICK = ["example_simple", "example_multivoltage", "case14", "case118", "create_cigre_network_mv", "mv_oberrhein"]
-SLOW = """case4gs case5 case6ww case9 case11_iwamoto case24_ieee_rts case30 case_ieee30 case33bw case39 case57 case89pegase
-case145 case_illinois200 case300 case1354pegase case1888rte case2848rte case2869pegase case3120sp case6470rte
-case6495rte case6515rte case9241pegase GBreducednetwork GBnetwork iceland create_cigre_network_hv
-create_cigre_network_lv create_dickert_lv_network create_kerber_dorfnetz create_kerber_landnetz_kabel_1
-kb_extrem_vorstadtnetz_trafo_1 panda_four_load_branch four_loads_with_branches_out simple_four_bus_system
-simple_mv_open_ring_net create_synthetic_voltage_control_lv_network lv_schutterwald ieee_european_lv_asymmetric""".split()
+SLOW = [
+    *(name for name in dir(pn) if name.startswith("case") and name not in QUICK),
+    *("GBreducednetwork", "GBnetwork", "iceland", "create_cigre_network_hv", "create_cigre_network_lv"),
+    *("create_dickert_lv_network", "create_kerber_dorfnetz", "create_kerber_landnetz_kabel_1"),
+    *("kb_extrem_vorstadtnetz_trafo_1", "panda_four_load_branch", "four_loads_with_branches_out"),
+    *("simple_four_bus_system", "simple_mv_open_ring_net", "create_synthetic_voltage_control_lv_network"),
+    *("lv_schutterwald", "ieee_european_lv_asymmetric"),
+]
 
 
 def check_against_pandapower(net, **options):

@@ -42,7 +42,7 @@ def is_element(candidate: Any) -> bool:
 
 def find_node(grid: Grid, bus: Any, role: str = "bus") -> int:
     """The energised node of a bus."""
-    found = np.flatnonzero(grid.bus_index == bus) if isinstance(bus, Integral | float) else ()
+    found = np.flatnonzero(grid.bus_index == (bus if isinstance(bus, Integral | float) else np.nan))
     if not len(found):
         raise InvalidArgument(f"the {role} does not exist", "bus", None, bus)
     node = int(grid.bus_node[found[0]])
@@ -81,7 +81,7 @@ def find_outages(grid: Grid, outages: Iterable[OutageLike] | str) -> list[Outage
         for position, table, index in zip(
             live, grid.branches.table[live].tolist(), grid.branches.index[live].tolist(), strict=True
         ):
-            windings.setdefault((table, index), []).append(position)
+            windings.setdefault((table, index), []).append(int(position))
         return [Outage((element,), np.array(rows), np.zeros(0, dtype=int)) for element, rows in windings.items()]
     if isinstance(outages, str) or not isinstance(outages, Iterable):
         raise InvalidArgument(f"outages must be 'all' or a list of outages, and not {outages!r}")

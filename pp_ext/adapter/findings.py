@@ -46,7 +46,9 @@ def binding(grid: Grid, checks: list[Check]) -> pd.DataFrame:
 def limit_table(findings: Iterable[Finding], which: Literal["violated", "binding"]) -> pd.DataFrame:
     """`COLUMNS`, `shadow_price` and `case`, worst first: by severity where violated, and then by price."""
     labels, numbers = np.zeros(0, dtype=object), np.zeros(0)
-    parts = [(labels, np.zeros(0, dtype=np.int64), labels, numbers, numbers, numbers, labels, numbers, numbers)]
+    parts: list[tuple[Array, ...]] = [
+        (labels, np.zeros(0, dtype=np.int64), labels, numbers, numbers, numbers, labels, numbers, numbers)
+    ]
     for case, grid, checks, prices in findings:
         for check in checks:
             if (chosen := getattr(check, which)).any():

@@ -65,7 +65,7 @@ class InjectionReader:
 
     def _ext_grids(self, table: Table) -> Iterator[Rows]:
         va = np.radians(table.optional("va_degree", 0.0)) * self.options.calculate_voltage_angles
-        held = {"regulates": True, "slack": True, "vm": table.positive("vm_pu"), "va": va}
+        held: dict[str, Any] = {"regulates": True, "slack": True, "vm": table.positive("vm_pu"), "va": va}
         weight, controllable = table.optional("slack_weight", 1.0), table.flag("controllable", False)
         yield self._rows(table, 0j, 1, **held, **self._limits(table, 1), slack_weight=weight, controllable=controllable)
 
@@ -73,7 +73,7 @@ class InjectionReader:
         limits, scaling, p_mw = self._limits(gen, 1), gen.optional("scaling", 1.0), gen.number("p_mw")
         if self.options.enforce_p_lims:
             p_mw = np.clip(p_mw, *gen.limits("min_p_mw", "max_p_mw"))
-        held = {"regulates": True, "slack": gen.flag("slack", False), "vm": gen.positive("vm_pu")}
+        held: dict[str, Any] = {"regulates": True, "slack": gen.flag("slack", False), "vm": gen.positive("vm_pu")}
         roles = {"slack_weight": gen.optional("slack_weight", 0.0), "controllable": gen.flag("controllable", True)}
         yield self._rows(gen, p_mw * scaling, 1, scaling=scaling, **held, **limits, **roles)
 

@@ -14,10 +14,14 @@ from pp_ext.physics.limits import loading
 from pp_ext.physics.state import State, share_reactive
 
 Columns = dict[str, Array]
-_AT_A_BUS = ("ext_grid", "gen", "sgen", "load", "storage", "motor", "asymmetric_load", "asymmetric_sgen", "shunt")
-_AT_A_BUS += ("ward", "xward")
-_OTHERS = ("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "switch", "svc", "tcsc", "ssc", "vsc", "bus_dc")
-_OTHERS += ("line_dc", "load_dc", "source_dc", "vsc_stacked", "vsc_bipolar")
+_AT_A_BUS = (
+    *("ext_grid", "gen", "sgen", "load", "storage", "motor", "asymmetric_load", "asymmetric_sgen", "shunt"),
+    *("ward", "xward"),
+)
+_OTHERS = (
+    *("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "switch", "svc", "tcsc", "ssc", "vsc", "bus_dc"),
+    *("line_dc", "load_dc", "source_dc", "vsc_stacked", "vsc_bipolar"),
+)
 
 
 def clear_results(net: pandapowerNet) -> None:

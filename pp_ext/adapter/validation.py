@@ -12,8 +12,10 @@ from pp_ext.adapter.transformers import check_controllable_taps
 from pp_ext.errors import InvalidNet, NetWarning
 from pp_ext.physics.grid import Grid
 
-_NOT_MODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
-_NOT_MODELLED += ("line_dc", "load_dc", "source_dc")
+_NOT_MODELLED = (
+    *("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
+    *("line_dc", "load_dc", "source_dc"),
+)
 _POWER = (("min_p_mw", "max_p_mw"), ("min_q_mvar", "max_q_mvar"))
 _VOLTAGE, _ANGLE = (("min_vm_pu", "max_vm_pu"),), (("min_angle_diff_degree", "max_angle_diff_degree"),)
 _RANGES = {
@@ -97,6 +99,5 @@ def warn_of_unsupplied(grid: Grid) -> None:
         buses = grid.bus_index[np.isin(grid.bus_node, injections.node[cut_off])]
         listed = ", ".join(map(str, buses[:8])) + (f" and {len(buses) - 8} more" if len(buses) > 8 else "")
         generation = f" and {p_mw[p_mw > 0].sum():.6g} MW of generation" if (p_mw > 0).any() else ""
-        warn(
-            f"{abs(p_mw[p_mw < 0].sum()):.6g} MW of load{generation} is cut off from every slack and left out (bus {listed})"
-        )
+        load_mw = abs(p_mw[p_mw < 0].sum())
+        warn(f"{load_mw:.6g} MW of load{generation} is cut off from every slack and left out (bus {listed})")

@@ -18,10 +18,10 @@ def relaxed(problem: Problem) -> Problem:
         variables._replace(lower=lower, upper=upper), problem.rows, list(problem.terms), list(problem.linear)
     )
     room = 1e-7 * (variables.upper[soft] - variables.lower[soft] < 1e-7)  # keeps a closed range an inequality
-    rows = result.add_inequalities(
+    bounds = result.add_inequalities(
         variables.lower[soft] - room, variables.upper[soft] + room, price=variables.price[soft]
     )
-    result.add_linear(rows, soft, 1.0)
+    result.add_linear(bounds, soft, 1.0)
 
     program, rows = Program(result), result.rows
     values = program.constraints(variables.start)

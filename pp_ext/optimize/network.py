@@ -26,6 +26,9 @@ class Network:
     what `controls` moves is new.
     """
 
+    p: Array
+    q: Array
+
     def __init__(
         self, problem: Problem, grid: Grid, controls: Controls, start: Start, intact: "Network | None" = None
     ) -> None:
@@ -206,7 +209,7 @@ class Network:
         self.inject(injections.node[stepped[on]], self.step[on], grid.steps.per_step[on], like=stepped[on])
 
     def _inject(self, nodes: Array, columns: Array, coefficients: Array) -> None:
-        dependent = coefficients[:, :, 1:].any(axis=(1, 2))
+        dependent = np.abs(coefficients[:, :, 1:]).sum(axis=(1, 2)) > 0
         piece, part = np.nonzero(coefficients[:, :, 0] * ~dependent[:, None])
         self.problem.add_linear(self.balance[nodes[piece], part], columns[piece], -coefficients[piece, part, 0])
         pairs = np.column_stack([columns, self.vm[nodes]])[dependent]

@@ -51,7 +51,7 @@ class Polynomial:
 
     def __init__(self, columns: Array, coefficients: Array) -> None:
         self.columns, self.coefficients = columns, coefficients
-        self.convex: Array = (coefficients[:, 2:] >= 0).all(axis=1) & coefficients[:, 2:].any(axis=1)
+        self.convex: Array = np.logical_and((coefficients[:, 2:] >= 0).all(axis=1), coefficients[:, 2:].any(axis=1))
 
     def evaluate(self, values: Array) -> tuple[Array, Array, Array]:
         value = slope = curvature = np.zeros(values.shape)

@@ -25,7 +25,7 @@ class _Point(NamedTuple):
 
 
 def solve_lp(problem: Problem, max_iterations: int | None = None, precision: float = 1e-6) -> Solution:
-    """The loop ends when a step promises less than `precision` of the cost, and wider limits gain under ten times that."""
+    """It ends when a step promises less than `precision` of the cost, and wider limits gain under ten times that."""
     with np.errstate(all="ignore"):
         return _Loop(Program(problem), precision).run(max_iterations or MAX_ITERATIONS)
 
@@ -68,7 +68,7 @@ class _Loop:
 
     def _is_stuck(self, plan: LinearStep, promised: float, size: float) -> bool:
         """Whether the LP itself sees no way to remove the violation."""
-        remaining = self.weight @ plan.violation
+        remaining = float(self.weight @ plan.violation)
         return bool(
             plan.violation.max() > _FEASIBLE and promised <= max(1e-4 * remaining, 1e-3 * self.precision * size)
         )
@@ -80,9 +80,10 @@ class _Loop:
         self.model.touch(point.x)
         for attempt in range(4):
             self.model.linearise(point.x, point.values, self.move, self.penalty)
-            if (plan := self.model.solve()) is None:
+            if (solved := self.model.solve()) is None:
                 return None
-            self.plan, trial = plan, self._at(point.x + plan.step)
+            plan = self.plan = solved
+            trial = self._at(point.x + plan.step)
             if attempt == 3 or not self.model.activate(trial.violation > 0):
                 break
         # The equalities of one node share a weight, since a step trades one's error for the other's.

@@ -68,7 +68,7 @@ class EndCone(EndPower):
 
 
 class VoltageDependent:
-    """Adds `factor * (c0 + c1 V + c2 V^2)` to a node's two rows. `columns` are (factor, V); `coefficients` (K, 2, 3)."""
+    """Adds `factor * (c0 + c1 V + c2 V^2)` to a node's two rows, for `columns` (factor, V) and c of (K, 2, 3)."""
 
     def __init__(self, rows: Array, columns: Array, coefficients: Array) -> None:
         self.rows, self.columns = rows, columns

@@ -40,8 +40,8 @@ class BatchPowerFlow:
         source, order = np.nonzero(shares * (scale * grid.live_injections[rows])[:, None])
         indices = (source, injections.node[rows[source]], 2 * order + reactive[source])
         gain, origin = shares[source, order] * scale[source], present[source] / scale[source]
-        source, node, part = (index.astype(np.uint32) for index in indices)
-        self.variation = chord.Variation(source, node, part, gain, origin)
+        column, node, part = (index.astype(np.uint32) for index in indices)
+        self.variation = chord.Variation(column, node, part, gain, origin)
         self.anchor = None if anchor is None or flow.q_range is not None else factored(flow, anchor)
 
     def solve(self, inputs: Array) -> Solutions:

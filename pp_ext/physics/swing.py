@@ -103,7 +103,7 @@ class Swing:
     def run(self, clearing_time_s: float, time: Array) -> None:
         """Simulate again on the same reduced networks."""
         self.time, self.fault_steps = time, int(np.searchsorted(time, clearing_time_s - 1e-9))
-        absolute, *self.stages = integrate(self.rotors, time, self.fault_steps)
+        absolute, self.stage_voltage, self.stage_current = integrate(self.rotors, time, self.fault_steps)
         self.angle = absolute @ self.machines.from_centre.T
 
     def _factor(self, closed: Array, diagonal: Array) -> sparse.linalg.SuperLU:
@@ -115,14 +115,15 @@ class Swing:
 
     def sensitivities(self, sample: Array, machine: Array) -> Sensitivities:
         """The gradients of `angle[sample[k], machine[k]]`: one adjoint run each, then the chain rule."""
-        grid, machines, injections, vm = self.grid, self.machines, self.grid.injections, self.vm
+        machines, injections, vm = self.machines, self.grid.injections, self.vm
+        simulation = (self.rotors, self.time, self.fault_steps, self.stage_voltage, self.stage_current)
         runs = [
-            adjoint(self.rotors, self.time, self.fault_steps, *self.stages, last, machines.from_centre[chosen])
+            adjoint(*simulation, last, machines.from_centre[chosen])
             for last, chosen in zip(sample.tolist(), machine, strict=True)
         ]
         by_size, by_angle, by_mechanical, by_reduced = (np.array(part) for part in zip(*runs, strict=True))
 
-        # The reduced matrix changes by left' dY transfer, so entry (i, j) of Y has the gradient pulled[i] . transfer[j].
+        # The reduced matrix changes by left' dY transfer, so Y[i, j] has the gradient pulled[i] . transfer[j].
         left = np.array([factors.solve(self.sources, "T") for factors in self.factors])
         pulled = left @ by_reduced
         by_load = (pulled * self.transfer).sum(axis=(1, 3))

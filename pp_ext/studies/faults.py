@@ -86,7 +86,8 @@ class SwingResult(Result):
         size = self.angle_degree.abs()
         peaks = pd.DataFrame({"max_angle_degree": size.max(), "time_s": size.idxmax()})
         text = (
-            f"{str(self.fault).capitalize()}: the largest angle in {size.index[-1]:g} s is {self.max_angle_degree:.1f} degrees, "
+            f"{str(self.fault).capitalize()}: the largest angle in {size.index[-1]:g} s is "
+            f"{self.max_angle_degree:.1f} degrees, "
             f"{'within' if self.within_limit else 'beyond'} the limit of {self.limit_degree:g}. "
             f"{'A machine slips a pole' if self.pole_slip else 'No machine slips a pole'}."
         )

@@ -103,7 +103,8 @@ class Optimisation:
     pqvsi_ends: Array | None = field(default=None, init=False)
 
     def solve(self, method: str = "auto", start: Start | None = None, max_iterations: int | None = None) -> Optimum:
-        start, rounds = start or Start.central(self.grid, self.controls), []
+        start = start or Start.central(self.grid, self.controls)
+        rounds: list[Round] = []
         for _ in range(_MOST_ROUNDS):
             networks = self.formulate(start)
             intact = networks[0].network
@@ -116,8 +117,9 @@ class Optimisation:
                 return self._least_violation(networks, solution, rounds)
             if state is None:
                 raise OptimizationNotConverged(
-                    f"method {used!r} stopped after {len(solution.history)} iterations with no optimum, at a violation of "
-                    f"{solution.history[-1].violation:.2g} pu; this does not show that the limits cannot be met"
+                    f"method {used!r} stopped after {len(solution.history)} iterations with no optimum, "
+                    f"at a violation of {solution.history[-1].violation:.2g} pu; "
+                    "this does not show that the limits cannot be met"
                 )
             if not self.review(state):
                 return self._verified(networks, solution, state, rounds)

@@ -43,7 +43,7 @@ class OutageRequirement:
 
     def __init__(self, grid: Grid, outages: list[Outage], emergency: Limits, workers: Workers) -> None:
         self.emergency, self.workers = emergency, workers
-        splits = Supply(grid).splits(outages) if outages else []
+        splits = Supply(grid).splits(outages) if outages else np.zeros(0, dtype=bool)
         self.outages = [outage for outage, split in zip(outages, splits, strict=True) if not split]
         self.islanding: list[Any] = [outage.as_given for outage, split in zip(outages, splits, strict=True) if split]
         self.enforced: dict[Outage, _Enforced] = {}
@@ -110,9 +110,9 @@ def _worst(flow: OutageFlow, outages: list[Outage]) -> list[tuple[Any, float, in
     found: list[tuple[Any, float, int]] = []
     for first in range(0, len(outages), flow.chunk_size):
         after = flow.solve(outages[first : first + flow.chunk_size])
-        found += [(None, np.inf, first + number) for number in np.flatnonzero(~after.converged)]
+        found += [(None, np.inf, first + int(number)) for number in np.flatnonzero(~after.converged)]
         for check in after.checks:
-            broken = check.only(check.violated.any(axis=0))
+            broken = check.only(check.violated.sum(axis=0) > 0)
             size = np.where(broken.violated, severity(broken), 0.0)
             limits = [(check.family, position) for position in broken.position]
             found += zip(limits, size.max(axis=0), first + size.argmax(axis=0), strict=True)

@@ -97,6 +97,8 @@ def opf(net: pandapowerNet, arguments: Namespace) -> Report:
     )
     net.update(costs)
     report = _dispatch_report(result)
+    if arguments.min_losses:
+        report = replace(report, summary=Summary(f"The cost shown is the total generation in MW.\n{result!r}"))
     return replace(report, tables=report.tables | _flow_tables(net))
 
 
@@ -129,7 +131,7 @@ def fault(net: pandapowerNet, arguments: Namespace) -> Report:
     faults = [px.Fault(bus, arguments.clearing_time_s, arguments.trip, **impedance) for bus in buses]
     if len(faults) > 1 and arguments.table == "angle_degree":
         raise px.InvalidArgument("the table angle_degree needs a single bus")
-    options = given(arguments, "duration_s", "step_s") | {"limits": limits}
+    options: dict[str, Any] = given(arguments, "duration_s", "step_s") | {"limits": limits}
     table = px.screen_faults(net, faults, cct=bool(arguments.cct), **options, **_workers(arguments))
     table["trip"] = " + ".join(f"{element} {index}" for element, index in arguments.trip or ())
     table = table.sort_values("max_angle_degree", ascending=False, ignore_index=True)

@@ -25,7 +25,6 @@ _MACHINE_ADVICE = {
     PSSE: "give the machine data with --dyr FILE, a record for each generator",
     MATPOWER: "a MATPOWER case holds no machine data, so convert it to .json with pp-ext convert, and add sn_mva, h_s "
     "and xds_pu to net.gen",
-    None: "add sn_mva, h_s and xds_pu to net.gen",
 }
 
 
@@ -76,9 +75,9 @@ def _report(net: pandapowerNet, arguments: Namespace) -> Report:
     try:
         return COMMANDS[arguments.command](net, arguments)
     except px.InvalidNet as error:
-        if error.table != "gen" or error.column not in ("h_s", "xds_pu", "sn_mva"):
+        advice = _MACHINE_ADVICE.get(format_of(arguments.grid or "") or "")
+        if advice is None or error.table != "gen" or error.column not in ("h_s", "xds_pu", "sn_mva"):
             raise
-        advice = _MACHINE_ADVICE.get(format_of(arguments.grid), _MACHINE_ADVICE[None])
         raise px.InvalidNet(f"{error}; {advice}") from error
 
 

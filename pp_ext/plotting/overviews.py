@@ -19,7 +19,7 @@ def plot_voltages(net: pandapowerNet, ax: Axes | None = None) -> Axes:
     band = net.bus.reindex(index=vm_pu.index, columns=["min_vm_pu", "max_vm_pu"]).astype(float)
     band = band.where((band > 0) & (band < 2)).dropna(axis="columns", how="all")  # pandapower writes 0 and 2 for none
     for number, side in enumerate(band):
-        ax.hlines(band[side], places - 0.5, places + 0.5, color=LIMIT, linewidth=1, label=None if number else "limit")
+        ax.hlines(band[side], places - 0.5, places + 0.5, color=LIMIT, linewidth=1, label="" if number else "limit")
     ticks = dict(enumerate(map(str, vm_pu.index)))
     ax.xaxis.set_major_locator(MaxNLocator(12, integer=True))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda place, _: ticks.get(place, "")))

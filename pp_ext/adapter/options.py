@@ -5,6 +5,7 @@ from typing import Any
 
 from pandapower import pandapowerNet
 
+from pp_ext.arguments import require_choice
 from pp_ext.errors import InvalidArgument
 
 # These choose how pandapower finds the answer, and not which answer it is.
@@ -54,8 +55,3 @@ def read_options(net: pandapowerNet, **given: Any) -> Options:
         meshed = set(net.line.from_bus) & set(net.line.to_bus)
         chosen["calculate_voltage_angles"] = bool(meshed & set(net.bus.index[net.bus.vn_kv > 70]))
     return Options(**{name: value for name, value in chosen.items() if name in known})
-
-
-def require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
-    if not isinstance(value, str | bool | int) or value not in choices:
-        raise InvalidArgument(f"{name} must be one of {', '.join(map(repr, choices))}, and not {value!r}")

@@ -7,14 +7,19 @@ The basic form has K = w = 1, the inertia form lowers w linearly, and the constr
 K = 2 / |2 - phi - sqrt(phi^2 - 4 phi)| with phi = c1 + c2.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
+from pp_ext.arguments import (
+    require_between,
+    require_choice,
+    require_count,
+    require_positive,
+)
 from pp_ext.errors import InvalidArgument
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -56,15 +61,18 @@ class SwarmOptions:
     def __post_init__(self) -> None:
         stalls = [name for name in ("restart_after_stall", "stop_after_stall") if getattr(self, name) is not None]
         for name in ("particles", "iterations", *stalls):
-            count = getattr(self, name)
-            if not isinstance(count, Integral) or count < 1:
-                raise InvalidArgument(f"the swarm's {name} must be a whole number of at least 1, not {count!r}")
-        if self.form not in FORMS:
-            raise InvalidArgument(f"the swarm's form must be one of {', '.join(FORMS)}, not {self.form!r}")
-        if self.velocity_limit is not None and not 0 < self.velocity_limit <= 1:
-            raise InvalidArgument(f"the swarm's velocity_limit must lie in (0, 1], not {self.velocity_limit!r}")
-        if not all(0 <= value < np.inf for value in (*self.attractions, *self.inertia, self.stall_tolerance)):
-            raise InvalidArgument("the swarm's cognitive, social, inertia and stall_tolerance must be 0 or more")
+            require_count(name, getattr(self, name))
+        require_choice("form", self.form, FORMS)
+        if self.velocity_limit is not None:
+            require_positive("velocity_limit", self.velocity_limit)
+            require_between("velocity_limit", self.velocity_limit, 0, 1)
+        if not isinstance(self.inertia, Collection) or len(self.inertia) != 2:
+            raise InvalidArgument(f"inertia must be a pair, the first and the last weight, and not {self.inertia!r}")
+        if not isinstance(self.restart_at, Collection):
+            raise InvalidArgument(f"restart_at must be a list of iterations, and not {self.restart_at!r}")
+        names = ("cognitive", "social", "inertia", "inertia", "stall_tolerance")
+        for name, value in zip(names, (*self.attractions, *self.inertia, self.stall_tolerance), strict=True):
+            require_between(name, value, 0, np.inf)
         if self.form == "constriction" and sum(self.attractions) <= 4:
             raise InvalidArgument("the constriction form needs cognitive + social above 4")
 

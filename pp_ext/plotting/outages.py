@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pp_ext.adapter.options import require_choice
+from pp_ext.arguments import require_choice, require_count
 from pp_ext.errors import InvalidArgument
 from pp_ext.plotting.axes import AFTER, BEFORE, LIMIT, axes_or_new, label, legend_beside
 
@@ -25,8 +25,7 @@ def plot_ranking(table: pd.DataFrame, by: str, most: int, ax: Axes | None) -> Ax
     require_choice("by", by, tuple(_MEASURES))
     if not isinstance(table, pd.DataFrame) or not {"element", "index", "status", "converged", by} <= set(table):
         raise InvalidArgument("table must be a result of screen_outages, or some of its rows")
-    if not isinstance(most, int) or most < 1:
-        raise InvalidArgument(f"most must be a positive integer, and not {most!r}")
+    require_count("most", most)
     # Outages with no solution lead, but leave room for those that have a figure.
     unsolved, solved = table[~table["converged"]], table[table["converged"]]
     unsolved = unsolved.head(max((most + 2) // 3, most - len(solved)))

@@ -15,12 +15,13 @@ from pp_ext.adapter.convert import to_grid
 from pp_ext.adapter.elements import OutageLike, find_node, find_outage, is_element
 from pp_ext.adapter.machines import read_machines
 from pp_ext.adapter.options import read_options
+from pp_ext.arguments import require_positive
 from pp_ext.errors import InvalidArgument
 from pp_ext.physics.grid import Grid
 from pp_ext.physics.limits import Check, holds
 from pp_ext.physics.state import State
 from pp_ext.physics.swing import Disturbance, Machines, Swing, time_grid
-from pp_ext.studies.limits import Limits, checked_limits, require_positive
+from pp_ext.studies.limits import Limits, checked_limits
 from pp_ext.studies.powerflow import power_flow, solved
 from pp_ext.studies.result import Result
 from pp_ext.studies.workers import Workers

@@ -2,15 +2,15 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.convert import to_grid
-from pp_ext.adapter.options import Options, require_choice
+from pp_ext.adapter.options import Options
 from pp_ext.adapter.validation import check_ranges
+from pp_ext.arguments import require_choice, require_optional, require_positive
 from pp_ext.errors import InvalidArgument
 from pp_ext.physics.grid import Grid
 
@@ -53,14 +53,8 @@ class Limits:
             raise InvalidArgument(f"min_vm_pu ({self.min_vm_pu}) is above max_vm_pu ({self.max_vm_pu})")
 
 
-def require_positive(name: str, value: Any, finite: bool = True) -> None:
-    if not isinstance(value, Real) or not float(value) > 0 or (finite and np.isinf(float(value))):
-        raise InvalidArgument(f"{name} must be a positive number, and not {value!r}")
-
-
 def checked_limits(limits: Limits | None) -> Limits:
-    if limits is not None and not isinstance(limits, Limits):
-        raise InvalidArgument(f"limits must be a pp_ext.Limits, and not {limits!r}")
+    require_optional("limits", limits, Limits)
     return limits or Limits()
 
 

@@ -11,12 +11,12 @@ from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import BRANCH_TABLES, OutageLike, find_injections
 from pp_ext.adapter.tables import Table, Tables
+from pp_ext.arguments import require_between, require_positive
 from pp_ext.errors import InvalidArgument
 from pp_ext.kernels.compiler import Array
 from pp_ext.physics.powerflow import PowerFlow
 from pp_ext.physics.pqvsi import pqvsi
 from pp_ext.physics.sensitivity import Sensitivity
-from pp_ext.studies.limits import require_positive
 from pp_ext.studies.powerflow import solved
 from pp_ext.studies.result import Result
 from pp_ext.studies.voltage_stability import grid_after, single_slack_options
@@ -45,8 +45,7 @@ def fit_zp(
     [[50.0, 100.0]]
     """
     require_positive("min_change_pu", min_change_pu)
-    if not isinstance(fallback_z_percent, Real) or not 0 <= fallback_z_percent <= 100:
-        raise InvalidArgument(f"fallback_z_percent must be between 0 and 100, and not {fallback_z_percent!r}")
+    require_between("fallback_z_percent", fallback_z_percent, 0, 100)
     first, second = _readings("before", before), _readings("after", after)
     for name, table, other in (("after", second, first), ("before", first, second)):
         if len(missing := other.index.difference(table.index, sort=False)):

@@ -15,7 +15,7 @@ from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import BRANCH_TABLES, Element, Outage, OutageLike, find_outages
 from pp_ext.adapter.findings import COLUMNS, describe, violations
-from pp_ext.adapter.options import require_choice
+from pp_ext.arguments import checked_seed, require_choice, require_optional
 from pp_ext.errors import Infeasible, InvalidArgument
 from pp_ext.kernels.compiler import Array
 from pp_ext.optimize.load_plane import LoadPlane
@@ -25,7 +25,7 @@ from pp_ext.studies.limits import Limits
 from pp_ext.studies.region_outline import load_direction
 from pp_ext.studies.region_result import limit_cells
 from pp_ext.studies.result import Result
-from pp_ext.studies.transfer_limits import checked_seed, checked_swarm, name_limit
+from pp_ext.studies.transfer_limits import name_limit
 from pp_ext.studies.transfer_setup import Sharing, TransferSetup, transfer_setup
 from pp_ext.studies.workers import Workers
 
@@ -114,7 +114,8 @@ def search_outages(
     if not branches or any(len(each.injections) for each in branches):
         raise InvalidArgument(f"the candidates must be branches ({', '.join(BRANCH_TABLES)}), and at least one")
     sizes = _sizes(count, len(branches))
-    options = checked_swarm(swarm) or (_BINARY_SWARM if count == "any" else _SWARM)
+    require_optional("swarm", swarm, SwarmOptions)
+    options = swarm or (_BINARY_SWARM if count == "any" else _SWARM)
     total = 2 ** len(branches) - 1 if count == "any" else comb(len(branches), sizes[0])
     if method == "auto":
         method = "exhaustive" if total <= len(branches) + options.particles * options.iterations else "pso"

@@ -6,9 +6,10 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.convert import to_grid
-from pp_ext.adapter.options import Options, read_options, require_choice
+from pp_ext.adapter.options import Options, read_options
 from pp_ext.adapter.results import cleared_on_error, result_tables, stored_voltages, write_results
 from pp_ext.adapter.validation import check_ranges
+from pp_ext.arguments import require_choice
 from pp_ext.errors import InvalidNet, NotConverged
 from pp_ext.physics.grid import Grid
 from pp_ext.physics.powerflow import PowerFlow

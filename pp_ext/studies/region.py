@@ -4,22 +4,21 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import Outage, OutageLike, find_outages
-from pp_ext.adapter.options import require_choice
 from pp_ext.adapter.validation import warn
+from pp_ext.arguments import checked_seed, require_choice, require_count, require_optional, require_positive
 from pp_ext.errors import Infeasible, InvalidArgument
 from pp_ext.optimize.nearest_load import CORRECTOR_SWARM
 from pp_ext.optimize.swarm import SwarmOptions
-from pp_ext.studies.limits import Limits, require_positive
+from pp_ext.studies.limits import Limits
 from pp_ext.studies.region_outline import Method, find_outline
 from pp_ext.studies.region_result import RegionResult, labelled
-from pp_ext.studies.transfer_limits import case_name, checked_seed, checked_swarm, warn_of_islanding
+from pp_ext.studies.transfer_limits import case_name, warn_of_islanding
 from pp_ext.studies.transfer_setup import Sharing, TransferSetup, transfer_setup
 from pp_ext.studies.workers import Workers
 
@@ -72,8 +71,8 @@ def feasible_region(
     """
     require_choice("method", method, ("trace", "pso", "rays"))
     require_choice("boundary", boundary, ("feasible", "solvable", "outermost"))
-    if not isinstance(rays, Integral) or rays < 3:
-        raise InvalidArgument(f"rays must be an integer of at least 3, and not {rays!r}")
+    require_count("rays", rays, 3)
+    require_optional("swarm", swarm, SwarmOptions)
     if tolerance_mva is not None:
         require_positive("tolerance_mva", tolerance_mva)
     workers = Workers(n_jobs, executor, progress)
@@ -88,7 +87,7 @@ def feasible_region(
         beyond_nose=beyond_nose,
         tolerance=None if tolerance_mva is None else tolerance_mva / setup.grid.base_mva,
         rays=rays,
-        swarm=checked_swarm(swarm) or CORRECTOR_SWARM,
+        swarm=swarm or CORRECTOR_SWARM,
         seed=checked_seed(seed),
     )
     _require_compatible(chosen, found)

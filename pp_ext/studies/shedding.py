@@ -10,9 +10,9 @@ from tqdm.auto import tqdm
 
 from pp_ext.adapter.elements import OutageLike, find_outage
 from pp_ext.adapter.findings import describe, violations
-from pp_ext.adapter.options import require_choice
 from pp_ext.adapter.results import result_tables
 from pp_ext.adapter.tables import Tables
+from pp_ext.arguments import require_choice, require_positive
 from pp_ext.errors import Infeasible, InvalidArgument, OptimizationNotConverged
 from pp_ext.kernels.compiler import Array
 from pp_ext.kernels.newton import fill_mismatch
@@ -23,7 +23,7 @@ from pp_ext.physics.limits import Check, check_limits, holds
 from pp_ext.physics.powerflow import PowerFlow
 from pp_ext.physics.shedding import Shed, Shedding
 from pp_ext.physics.state import State
-from pp_ext.studies.limits import Limits, limited_grid, require_positive
+from pp_ext.studies.limits import Limits, limited_grid
 from pp_ext.studies.powerflow import try_solve
 from pp_ext.studies.shedding_plan import SheddingPlan, plan_of
 from pp_ext.studies.voltage_stability import single_slack_options

@@ -10,7 +10,6 @@ from pp_ext.adapter.elements import Outage
 from pp_ext.adapter.findings import limit_labels
 from pp_ext.adapter.validation import warn
 from pp_ext.errors import InvalidArgument
-from pp_ext.optimize.swarm import SwarmOptions
 from pp_ext.physics.grid import Grid
 from pp_ext.physics.host import COLLAPSE, Limit
 from pp_ext.physics.limits import check_limits
@@ -25,19 +24,6 @@ def listed_buses(buses: Any, role: str) -> list[Any]:
     if not all(isinstance(bus, Integral | float) and not isinstance(bus, bool) for bus in listed):
         raise InvalidArgument(f"the {role} must be given by bus index, and not as {buses!r}")
     return list(dict.fromkeys(listed))
-
-
-def checked_seed(seed: Any) -> int:
-    """Drawn here if None, so that every worker gets the same one."""
-    if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
-        raise InvalidArgument(f"seed must be an integer of 0 or more, and not {seed!r}")
-    return int(np.random.default_rng().integers(2**32) if seed is None else seed)
-
-
-def checked_swarm(swarm: Any) -> SwarmOptions | None:
-    if swarm is not None and not isinstance(swarm, SwarmOptions):
-        raise InvalidArgument(f"swarm must be a pp_ext.SwarmOptions, and not {swarm!r}")
-    return swarm
 
 
 def case_name(outage: Outage | None) -> str:

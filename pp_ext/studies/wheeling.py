@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import OutageLike, find_node, find_outages
 from pp_ext.adapter.findings import COLUMNS
-from pp_ext.adapter.options import read_options, require_choice
+from pp_ext.adapter.options import read_options
+from pp_ext.arguments import require_choice, require_count, require_positive
 from pp_ext.errors import InvalidArgument, NotConverged
 from pp_ext.physics.host import COLLAPSE, Limit
 from pp_ext.physics.state import State
-from pp_ext.studies.limits import Limits, limited_grid, require_positive
+from pp_ext.studies.limits import Limits, limited_grid
 from pp_ext.studies.opf import runopp
 from pp_ext.studies.powerflow import power_flow, solved, try_solve
 from pp_ext.studies.transfer_limits import limit_names, limit_row, listed_buses, warn_of_islanding
@@ -67,8 +68,7 @@ def max_wheeling(
     (21.77, 'max_s_mva')
     """
     require_choice("method", method, ("bracket", "ratio"))
-    if not isinstance(max_iterations, Integral) or max_iterations < 1:
-        raise InvalidArgument(f"max_iterations must be a positive integer, and not {max_iterations!r}")
+    require_count("max_iterations", max_iterations)
     terms = _terms(net, power_factor, seller_vm_pu, limits, outages, dispatch, max_seller_mw)
     host, base_mva = terms.host, terms.host.grid.base_mva
     selling, node = Seller(terms, seller, find_node(host.grid, seller, "seller")), find_node(host.grid, buyer, "buyer")

@@ -19,3 +19,16 @@ def test_numpy_scalars_serve_as_choices_and_counts():
     px.runpp(net, calculate_voltage_angles=np.True_)
     assert net.converged
     assert len(px.plot_outages(px.screen_outages(net), most=np.int64(3)).get_yticks()) == 3
+
+
+@pytest.mark.parametrize("bad", [{"enforce_q_lims": "False"}, {"switch_rx_ratio": "2"}])
+def test_an_option_given_as_text_is_refused(bad):
+    with pytest.raises(px.InvalidArgument, match=next(iter(bad))):
+        px.runpp(px.networks.wscc9(), **bad)
+
+
+def test_a_flag_given_as_text_is_refused():
+    net = px.networks.wscc9()
+    net.load["in_service"] = [True, "False", True]
+    with pytest.raises(px.InvalidNet, match=f"load.in_service at index {net.load.index[1]}: must be True or False"):
+        px.runpp(net)

@@ -1,11 +1,12 @@
 """pandapower's options that change the model, from a call's keywords and from `net.user_pf_options`."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
 from pandapower import pandapowerNet
 
-from pp_ext.arguments import require_choice
+from pp_ext.arguments import require_between, require_choice
 from pp_ext.errors import InvalidArgument
 
 # These choose how pandapower finds the answer, and not which answer it is.
@@ -51,6 +52,11 @@ def read_options(net: pandapowerNet, **given: Any) -> Options:
     for name, choices in _CHOICES.items():
         if name in chosen:
             require_choice(name, chosen[name], choices)
+    for name in (field.name for field in fields(Options) if field.type is bool and field.name not in _CHOICES):
+        if chosen.get(name):  # the text "False" would count as true
+            require_choice(name, chosen[name], (True, False))
+    if "switch_rx_ratio" in chosen:
+        require_between("switch_rx_ratio", chosen["switch_rx_ratio"], 0, math.inf)
     if chosen.get("calculate_voltage_angles") == "auto":
         meshed = set(net.line.from_bus) & set(net.line.to_bus)
         chosen["calculate_voltage_angles"] = bool(meshed & set(net.bus.index[net.bus.vn_kv > 70]))

@@ -83,7 +83,14 @@ class Table:
         if not len(self) or column not in self:
             return np.full(len(self), default)
         values = self.frame[column].to_numpy()
-        return values.copy() if values.dtype == bool else np.where(pd.isna(values), default, values).astype(bool)
+        if values.dtype == bool:
+            return values.copy()
+        values = np.where(pd.isna(values), default, values)
+        if values.dtype == object and str in set(map(type, values)):  # the text "False" would count as true
+            worded = np.array([isinstance(value, str) and value != "" for value in values])
+            if worded.any():
+                self.fail(worded, column, f"must be True or False, and not the text {values[worded][0]!r}")
+        return values.astype(bool)
 
     def text(self, column: str, default: str = "") -> Array:
         if not len(self) or column not in self:

@@ -5,6 +5,7 @@
 
 Each equality shares a block with its partner variable, such as a node's P balance with its angle, which keeps the
 pivot sound where H vanishes. A group's other variables go before its equalities, and groups in minimum-degree order.
+Variables that couple several networks come last, so that the cost grows only linearly with the networks.
 """
 
 import numpy as np
@@ -61,12 +62,14 @@ class NewtonSystem:
         partners = self.program.rows.partner[self.equalities]
         labels, variable_group = np.unique(variables.group, return_inverse=True)
         group = np.full(width + height, -1)
-        group[self.moving], group[width + self.equalities] = variable_group[self.moving], variable_group[partners]
+        coupling = np.intersect1d(self.program.coupling, self.moving)
+        local = np.setdiff1d(self.moving, coupling, assume_unique=True)
+        group[local], group[width + self.equalities] = variable_group[local], variable_group[partners]
         near, far = group[first], group[second]
         joined = (near != far) & (near >= 0) & (far >= 0)
         rank = minimum_degree_rank(len(labels), near[joined], far[joined])
 
-        single = np.setdiff1d(self.moving, partners, assume_unique=True)
+        single = np.setdiff1d(local, partners, assume_unique=True)
         single_rank, paired_rank = rank[group[single]], rank[variable_group[partners]]
         single_blocks = (np.bincount(single_rank, minlength=len(rank)) + 1) // 2
         blocks = single_blocks + np.bincount(paired_rank, minlength=len(rank))
@@ -76,7 +79,8 @@ class NewtonSystem:
         paired_block = (first_block + single_blocks)[paired_rank] + count_within(paired_rank)
         place[partners], place[width + self.equalities] = 2 * paired_block, 2 * paired_block + 1
         place[group < 0] = -1
-        return place, int(blocks.sum())
+        place[coupling[np.argsort(variable_group[coupling])]] = 2 * blocks.sum() + np.arange(len(coupling))
+        return place, int(blocks.sum() + (len(coupling) + 1) // 2)
 
     def factor(self, x: Array, jacobian: sparse.csr_array, multipliers: Array, weights: Array, diagonal: Array) -> bool:
         """Factor at `x`, with a multiplier and a weight W per row, and an addition to H per variable.

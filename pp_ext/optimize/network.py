@@ -37,6 +37,9 @@ class Network:
         self._add_powers(start, intact)
         self._add_taps(start, intact)
         self._add_balance()
+        if intact is not None:
+            mine, theirs = (np.concatenate([n.va, n.vm, n.p, n.q, n.tap, n.step]) for n in (self, intact))
+            problem.coupling.update(mine[(mine == theirs) & (mine >= 0)].tolist())
 
     def inject(self, nodes: Array, columns: Array, power: Array, like: Array | None = None) -> None:
         """Inject each variable times its complex `power`, depending on voltage as the injections at `like` do."""

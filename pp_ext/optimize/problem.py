@@ -106,6 +106,7 @@ class Problem:
     linear: list[tuple[Array, ...]] = field(default_factory=list)
     costs: list[Cost] = field(default_factory=list)
     has_hessian: bool = True
+    coupling: set[int] = field(default_factory=set)  # variables that many networks share, best eliminated last
 
     def add_variables(
         self,
@@ -183,6 +184,7 @@ class Program:
             problem.terms,
             problem.costs,
         )
+        self.coupling = np.array(sorted(problem.coupling), dtype=int)
         self.shape = len(self.rows.lower), len(self.variables.start)
         height, width = self.shape
         empty = (np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))

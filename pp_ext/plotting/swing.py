@@ -11,7 +11,7 @@ from pp_ext.plotting.axes import LIMIT, axes_or_new, label, legend_beside
 from pp_ext.studies.faults import SwingResult
 from pp_ext.studies.opf_result import OpfResult
 
-_COLOURS = [f"C{number}" for number in range(10) if number != 3]  # red is the limit's
+_COLOURS = [f"C{number}" for number in range(10) if number != 3] + ["black"]  # red is the limit's
 _ANGLE = "Angle from the centre of inertia (degrees)"
 
 

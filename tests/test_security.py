@@ -112,6 +112,12 @@ def test_a_double_circuit_carries_what_one_circuit_can(emergency, imported):
     assert net.res_bus.lam_p.tolist() == pytest.approx([20.0, 30.0], rel=0.01)
 
 
+def test_an_emergency_loading_is_a_share_of_the_rating_and_not_of_the_normal_limit():
+    normal, emergency = px.Limits(max_loading_percent=80), px.Limits(max_loading_percent=125)
+    opf = px.runopp(double_circuit(), outages="all", limits=normal, emergency_limits=emergency)
+    assert opf.dispatch.p_mw["ext_grid", 0] == pytest.approx(1.25 * 60.0, abs=0.01)
+
+
 def test_an_emergency_voltage_band():
     net = px.networks.wscc9()
     limits, emergency = px.Limits(min_vm_pu=1.0), px.Limits(min_vm_pu=0.9)

@@ -240,3 +240,10 @@ def test_plots_show_the_results(net):
     assert len(ax.lines[0].get_xdata()) == 2
     with pytest.raises(px.InvalidArgument, match="wheeling_matrix"):
         px.plot_wheeling_matrix(table.drop(columns="buyer"))
+
+
+def test_loadings_are_shares_of_the_rating_whatever_the_limit():
+    net, limits = px.networks.ieee30_wheeling(), px.Limits(max_loading_percent=110, ignore=["voltage"])
+    trade = px.max_wheeling(net, 7, 15, power_factor=0.85, seller_vm_pu=1.05, limits=limits)
+    assert trade.binding.loc[0, "quantity"] == "max_s_mva"
+    assert trade.branches.loading_after_percent.max() == pytest.approx(110.0, abs=0.01)

@@ -109,7 +109,7 @@ class BranchReader:
         return np.column_stack([self.nodes.at(table, column) for column in columns])
 
     def _rows(self, table: Table, node: Array, y_self: Array, y_mutual: Array, ratio: Any = 1 + 0j) -> Rows:
-        unlimited = {"max_loading": np.inf, "max_s": np.inf, "min_angle": -np.inf, "max_angle": np.inf}
+        unlimited = dict.fromkeys(("rated_s", "max_loading", "max_s", "max_angle"), np.inf) | {"min_angle": -np.inf}
         per_end = {"charging": np.zeros(node.shape), "rated_current": np.full(node.shape, np.inf)}
         return rows_of(table, node=node, y_self=y_self, y_mutual=y_mutual, ratio=ratio, **per_end, **unlimited)
 
@@ -124,6 +124,7 @@ class BranchReader:
         low, high = table.limits("min_angle_diff_degree", "max_angle_diff_degree")
         return {
             "rated_current": rated_current,
+            "rated_s": max_s,
             "max_loading": np.where(by_current, table.rating("max_loading_percent") / 100, np.inf),
             "max_s": max_s,
             "min_angle": np.where(low > -360, np.radians(low), -np.inf),

@@ -41,6 +41,7 @@ class Branches:
     ratio: Array  # complex: V[from] / V[to] with no current
     charging: Array  # susceptance that shunts stand in for, and that counts in the branch's limits
     rated_current: Array  # per end, at 100 % loading
+    rated_s: Array  # the net's own `max_s`, at 100 % loading
     max_loading: Array  # as a fraction; infinite where max_s is finite
     max_s: Array
     min_angle: Array

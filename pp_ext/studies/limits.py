@@ -73,9 +73,9 @@ def with_limits(grid: Grid, limits: Limits) -> Grid:
         nodes = replace(nodes, max_vm=np.where(nodes.is_bus, limits.max_vm_pu, np.inf))
     if limits.max_loading_percent is not None:
         fraction = limits.max_loading_percent / 100
-        by_current = np.isinf(branches.max_s) & np.isfinite(branches.rated_current).any(axis=1)
+        by_current = np.isinf(branches.rated_s) & np.isfinite(branches.rated_current).any(axis=1)
         branches = replace(
-            branches, max_loading=np.where(by_current, fraction, np.inf), max_s=branches.max_s * fraction
+            branches, max_loading=np.where(by_current, fraction, np.inf), max_s=branches.rated_s * fraction
         )
 
     if "voltage" in limits.ignore:

@@ -104,10 +104,10 @@ def machine_table(before: State, after: State) -> pd.DataFrame:
 
 
 def _used_rating(state: State) -> Array:
-    """Of `max_s` where there is one, and otherwise of the rated current."""
+    """Of `max_s_mva` where there is one, and otherwise of the rated current."""
     grid, flow = state.grid, state.metered_flow
-    by_power = np.abs(flow).max(axis=1) / grid.branches.max_s
-    return np.where(np.isfinite(grid.branches.max_s), by_power, loading(grid, state.vm, flow))
+    by_power = np.abs(flow).max(axis=1) / grid.branches.rated_s
+    return np.where(np.isfinite(grid.branches.rated_s), by_power, loading(grid, state.vm, flow))
 
 
 def _paired(name: str, unit: str, before: Array, after: Array) -> dict[str, Array]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_ext.adapter.labels import name_elements
 from pp_ext.errors import InvalidArgument
 from pp_ext.kernels.compiler import Array
 from pp_ext.physics.grid import Grid
@@ -26,7 +27,7 @@ class Outage:
     injections: Array
 
     def __str__(self) -> str:
-        return " + ".join(f"{table} {index}" for table, index in self.elements)
+        return name_elements(self.elements)
 
     @property
     def as_given(self) -> OutageLike:

@@ -11,6 +11,7 @@ from pp_ext.physics.grid import Grid
 from pp_ext.physics.limits import Check
 
 COLUMNS = ["element", "index", "quantity", "value", "limit"]
+MOST_VIOLATIONS = 25  # that an error keeps of a point of least violation
 _DEGREES = 180 / np.pi
 _ON_BRANCHES = {
     "max_loading": ("max_loading_percent", 100.0),
@@ -41,6 +42,11 @@ def violations(grid: Grid, checks: list[Check]) -> pd.DataFrame:
 def binding(grid: Grid, checks: list[Check]) -> pd.DataFrame:
     """The limits that one state reaches."""
     return limit_table([Finding("", grid, checks)], "binding")[COLUMNS]
+
+
+def violations_by_case(findings: Iterable[Finding]) -> pd.DataFrame:
+    """The violated limits of several states, worst first, with the `case` of each."""
+    return limit_table(findings, "violated")[[*COLUMNS, "case"]]
 
 
 def limit_table(findings: Iterable[Finding], which: Literal["violated", "binding"]) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from pandapower import pandapowerNet
 
+from pp_ext.adapter.labels import first_few
 from pp_ext.adapter.tables import Tables
 from pp_ext.adapter.transformers import check_controllable_taps
 from pp_ext.errors import InvalidNet, NetWarning
@@ -97,7 +98,8 @@ def warn_of_unsupplied(grid: Grid) -> None:
     if cut_off.any():
         p_mw = injections.power.real[cut_off] * grid.base_mva
         buses = grid.bus_index[np.isin(grid.bus_node, injections.node[cut_off])]
-        listed = ", ".join(map(str, buses[:8])) + (f" and {len(buses) - 8} more" if len(buses) > 8 else "")
         generation = f" and {p_mw[p_mw > 0].sum():.6g} MW of generation" if (p_mw > 0).any() else ""
         load_mw = abs(p_mw[p_mw < 0].sum())
-        warn(f"{load_mw:.6g} MW of load{generation} is cut off from every slack and left out (bus {listed})")
+        warn(
+            f"{load_mw:.6g} MW of load{generation} is cut off from every slack and left out (bus {first_few(buses, 8)})"
+        )

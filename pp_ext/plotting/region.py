@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from pp_ext.adapter.labels import name_elements
 from pp_ext.plotting.axes import AFTER, BEFORE, axes_or_new, label, legend_beside
 from pp_ext.studies.outage_search import OutageSearchResult
 from pp_ext.studies.region_result import RegionResult
@@ -42,7 +43,7 @@ def plot_region(region: RegionResult, ax: Axes | None, around: list[RegionResult
 def plot_margins(search: OutageSearchResult, ax: Axes | None = None) -> Axes:
     ax, shown = axes_or_new(ax), search.tried.dropna(subset="margin_mw").head(_MOST_BARS)
     sets = ([outage] if isinstance(outage, tuple) else outage for outage in shown["outage"])
-    names = [" + ".join(f"{table} {index}" for table, index in elements) for elements in sets]
+    names = [name_elements(elements) for elements in sets]
     ax.barh([name if len(name) < 50 else name[:47] + "..." for name in names], shown["margin_mw"], color=AFTER)
     ax.axvline(search.intact_margin_mw, color=BEFORE, label="intact grid")
     ax.invert_yaxis()

@@ -12,6 +12,7 @@ from pandapower import pandapowerNet
 
 from pp_ext.adapter.convert import to_grid
 from pp_ext.adapter.elements import BRANCH_TABLES
+from pp_ext.adapter.labels import element_index
 from pp_ext.adapter.options import Options, read_options
 from pp_ext.errors import InvalidArgument
 from pp_ext.kernels.compiler import Array
@@ -79,10 +80,7 @@ class BatchResult(Result):
             values[first : first + size] = measure(vm, end_power(grid, vm * np.exp(1j * va), grid.branches.y_self))[
                 :, rows
             ]
-        labels = pd.MultiIndex.from_arrays(
-            [grid.branches.table[rows], grid.branches.index[rows]], names=["element", "index"]
-        )
-        return pd.DataFrame(values, self.converged.index, labels, copy=False)
+        return pd.DataFrame(values, self.converged.index, element_index(grid.branches, rows), copy=False)
 
     def _summary(self) -> tuple[str, dict[str, pd.DataFrame]]:
         text = f"{self.converged.sum()} of {len(self.converged)} scenarios converged"

@@ -3,24 +3,22 @@
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_ext.adapter.findings import describe, limit_table
+from pp_ext.adapter.findings import MOST_VIOLATIONS, describe, violations_by_case
 from pp_ext.adapter.results import result_tables
 from pp_ext.errors import Infeasible
 from pp_ext.optimize.controls import Controls
 from pp_ext.physics.grid import Grid
 from pp_ext.studies.optimum import Optimum
 
-_MOST_VIOLATIONS = 25
-
 
 def infeasible(net: pandapowerNet, optimum: Optimum, headline: str) -> Infeasible:
     """The error for a point of least violation. `headline` says what was not found."""
-    table = limit_table(optimum.findings, "violated").drop(columns="shadow_price")
+    table = violations_by_case(optimum.findings)
     message = (
         f"{headline}. At the point of least violation, {describe(table)}. "
         "This is a local finding and no proof: widening other limits may serve too."
     )
-    return Infeasible(message, table.head(_MOST_VIOLATIONS), result_tables(net, optimum.state))
+    return Infeasible(message, table.head(MOST_VIOLATIONS), result_tables(net, optimum.state))
 
 
 def power_shortage(grid: Grid, controls: Controls) -> str:

@@ -13,6 +13,7 @@ from pandapower import pandapowerNet
 
 from pp_ext.adapter.convert import to_grid
 from pp_ext.adapter.elements import OutageLike, find_node, find_outage, is_element
+from pp_ext.adapter.labels import element_index, name_elements
 from pp_ext.adapter.machines import read_machines
 from pp_ext.adapter.options import read_options
 from pp_ext.arguments import require_positive
@@ -49,7 +50,7 @@ class Fault:
 
     def __str__(self) -> str:
         tripped: Any = [self.trip] if is_element(self.trip) else self.trip or []
-        opened = ", tripping " + " + ".join(f"{table} {index}" for table, index in tripped) if tripped else ""
+        opened = f", tripping {name_elements(tripped)}" if tripped else ""
         return f"fault at bus {self.bus} for {self.clearing_time_s:g} s{opened}"
 
 
@@ -223,10 +224,7 @@ class FaultStudy:
         return Check("max_rotor_angle", self.machines.injection, np.abs(swing.angle).max(axis=0), limit)
 
     def result(self, fault: Fault, swing: Swing) -> SwingResult:
-        injections, rows = self.state.grid.injections, self.machines.injection
-        machines = pd.MultiIndex.from_arrays(
-            [injections.table[rows], injections.index[rows]], names=["element", "index"]
-        )
+        machines = element_index(self.state.grid.injections, self.machines.injection)
         angles = pd.DataFrame(np.degrees(swing.angle), pd.Index(swing.time.round(12), name="time_s"), machines)
         return SwingResult(fault, angles, self.limit_degree)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import BRANCH_TABLES, OutageLike, find_injections
+from pp_ext.adapter.labels import element_index, first_few
 from pp_ext.adapter.tables import Table, Tables
 from pp_ext.arguments import require_between, require_positive
 from pp_ext.errors import InvalidArgument
@@ -49,7 +50,7 @@ def fit_zp(
     first, second = _readings("before", before), _readings("after", after)
     for name, table, other in (("after", second, first), ("before", first, second)):
         if len(missing := other.index.difference(table.index, sort=False)):
-            raise InvalidArgument(f"the readings do not match: {name} has none for load {_listed(missing)}")
+            raise InvalidArgument(f"the readings do not match: {name} has none for load {first_few(missing)}")
     second = second.loc[first.index]
 
     moved, fallback = (first["vm_pu"] - second["vm_pu"]).abs() >= min_change_pu, fallback_z_percent / 100
@@ -73,18 +74,14 @@ def _readings(name: str, readings: pd.DataFrame) -> pd.DataFrame:
     if missing := [column for column in columns if column not in readings]:
         raise InvalidArgument(f"{name} has no column {', '.join(missing)}")
     if len(repeated := readings.index[readings.index.duplicated()]):
-        raise InvalidArgument(f"{name} has several readings for load {_listed(repeated.unique())}")
+        raise InvalidArgument(f"{name} has several readings for load {first_few(repeated.unique())}")
     table = readings[columns].apply(pd.to_numeric, errors="coerce").astype(float)
     for column in columns:
         valid = np.isfinite(table[column]) & ((table[column] > 0) | (column != "vm_pu"))
         if not valid.all():
             kind = "positive" if column == "vm_pu" else "finite"
-            raise InvalidArgument(f"{name}.{column} needs a {kind} number for load {_listed(table.index[~valid])}")
+            raise InvalidArgument(f"{name}.{column} needs a {kind} number for load {first_few(table.index[~valid])}")
     return table
-
-
-def _listed(labels: pd.Index) -> str:
-    return ", ".join(map(str, labels[:5])) + (f" and {len(labels) - 5} more" if len(labels) > 5 else "")
 
 
 def split_loads(
@@ -214,22 +211,19 @@ def load_sensitivities(
         values = np.vstack([sensitivity.to_demand(quantity, part, injections.node[rows], demand) for part in parts])
         return pd.DataFrame(unit * values + 0.0, labels, pd.Index(injections.index[rows], name="load"))
 
-    def labelled(tables: Array, indices: Array) -> pd.Index:
-        return pd.MultiIndex.from_arrays([tables.tolist(), indices], names=["element", "index"])
-
     def of_branches(quantity: str, value: Array, unit: float = 1.0) -> pd.DataFrame:
         """A three-winding transformer is given by the winding with the highest `value`."""
         circuits = np.flatnonzero(grid.live_branches & np.isin(branches.table, BRANCH_TABLES))
         circuits = circuits[np.argsort(-value[circuits], kind="stable")]
-        circuits = np.sort(circuits[~labelled(branches.table[circuits], branches.index[circuits]).duplicated()])
-        return table(quantity, circuits, labelled(branches.table[circuits], branches.index[circuits]), unit)
+        circuits = np.sort(circuits[~element_index(branches, circuits).duplicated()])
+        return table(quantity, circuits, element_index(branches, circuits), unit)
 
     buses = grid.energised[grid.bus_node]
     units = np.flatnonzero(live & np.isin(injections.table, ("ext_grid", "gen")))
     current = np.abs(state.metered_flow) / (state.vm * grid.nodes.base_kv)[branches.node]
     return LoadSensitivities(
         vm_pu=table("vm", grid.bus_node[buses], pd.Index(grid.bus_index[buses], name="bus")),
-        q_mvar=table("q", units, labelled(injections.table[units], injections.index[units]), grid.base_mva),
+        q_mvar=table("q", units, element_index(injections, units), grid.base_mva),
         i_ka=of_branches("current", current.max(axis=1), grid.base_mva / np.sqrt(3)),
         pqvsi=of_branches("pqvsi", pqvsi(grid, state.vm, state.metered_flow)),
     )

@@ -15,6 +15,7 @@ from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import BRANCH_TABLES, Element, Outage, OutageLike, find_outages
 from pp_ext.adapter.findings import COLUMNS, describe, violations
+from pp_ext.adapter.labels import name_elements
 from pp_ext.arguments import checked_seed, require_choice, require_optional
 from pp_ext.errors import Infeasible, InvalidArgument
 from pp_ext.kernels.compiler import Array
@@ -64,7 +65,7 @@ class OutageSearchResult(Result):
         counts = ", ".join(f"{count} {status}" for status, count in self.tried["status"].value_counts().items())
         text = f"The intact margin is {self.intact_margin_mw:.5g} MW. The base load survives none of the sets."
         if self.outage:
-            names = " + ".join(f"{table} {index}" for table, index in self.outage)
+            names = name_elements(self.outage)
             text = (
                 f"The outage of {names} takes the margin from {self.intact_margin_mw:.5g} to {self.margin_mw:.5g} MW, "
                 f"up to {name_limit(*self.binding.iloc[0][COLUMNS[:3]])}."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_ext.adapter.findings import Finding, describe, limit_table
+from pp_ext.adapter.findings import Finding, describe, violations_by_case
 from pp_ext.errors import Infeasible, InvalidArgument, NotConverged
 from pp_ext.optimize.controlled_loads import ControlledLoads
 from pp_ext.optimize.load_plane import UNBOUNDED, LoadPlane
@@ -200,7 +200,7 @@ def _empty(cases: list[Transfer], names: list[str]) -> Infeasible:
         for name, case in zip(names, cases, strict=True)
         if case.anchor is not None
     ]
-    table = limit_table(findings, "violated").drop(columns="shadow_price")
+    table = violations_by_case(findings)
     if table.empty:
         return Infeasible("the limits leave the sink's load no room to move in both P and Q")
     broken = describe(table.drop(columns="case"))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pandapower import create_load, pandapowerNet
 
 from pp_ext.adapter.findings import COLUMNS, describe, violations
+from pp_ext.adapter.labels import element_index
 from pp_ext.adapter.setpoints import apply_set_points, set_points
 from pp_ext.errors import InvalidArgument, NotConverged
 from pp_ext.kernels.compiler import Array
@@ -148,8 +149,7 @@ def labelled(outline: Outline, names: list[str], method: Method, judged: list[Tr
     machines = np.flatnonzero(_machines(intact[0]) & cases[0].grid.live_injections)
 
     def by_unit(values: list[Array], units: Array) -> pd.DataFrame:
-        labels = [injections.table[units], injections.index[units]]
-        return pd.DataFrame(np.array(values), columns=pd.MultiIndex.from_arrays(labels, names=["element", "index"]))
+        return pd.DataFrame(np.array(values), columns=element_index(injections, units))
 
     return RegionResult(
         boundary=pd.DataFrame(rows, columns=["p_mw", "q_mvar", *COLUMNS, "case"]).astype({"index": "Int64"}),

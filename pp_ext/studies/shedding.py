@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 from tqdm.auto import tqdm
 
 from pp_ext.adapter.elements import OutageLike, find_outage
-from pp_ext.adapter.findings import describe, violations
+from pp_ext.adapter.findings import MOST_VIOLATIONS, describe, violations
 from pp_ext.adapter.results import result_tables
 from pp_ext.adapter.tables import Tables
 from pp_ext.arguments import require_choice, require_positive
@@ -29,7 +29,6 @@ from pp_ext.studies.shedding_plan import SheddingPlan, plan_of
 from pp_ext.studies.voltage_stability import single_slack_options
 
 _TIE_BREAK = 1e-4  # of the lowest cost: what shedding costs per MVA where it would be free, so that none is needless
-_MOST_VIOLATIONS = 25
 
 
 def shed_load(
@@ -185,7 +184,7 @@ def _require_set_points_in_band(state: State) -> None:
 def _infeasible(net: pandapowerNet, state: State, cause: str) -> Infeasible:
     table = violations(state.grid, check_limits(state))
     message = f"{cause}. At the point of least violation, {describe(table)}"
-    return Infeasible(message, table.head(_MOST_VIOLATIONS), result_tables(net, state))
+    return Infeasible(message, table.head(MOST_VIOLATIONS), result_tables(net, state))
 
 
 def _unsolvable(flow: PowerFlow, near: State) -> Infeasible:
@@ -199,4 +198,4 @@ def _unsolvable(flow: PowerFlow, near: State) -> Infeasible:
     ]
     table = violations(grid, checks + check_limits(near))
     message = f"shedding what may be shed restores no power-flow solution. At the nearest point, {describe(table)}"
-    return Infeasible(message, table.head(_MOST_VIOLATIONS))
+    return Infeasible(message, table.head(MOST_VIOLATIONS))

@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import BRANCH_TABLES, Element, Outage
 from pp_ext.adapter.findings import binding, violations
+from pp_ext.adapter.labels import name_elements
 from pp_ext.adapter.setpoints import SetPoints, apply_set_points
 from pp_ext.adapter.tables import Tables
 from pp_ext.kernels.compiler import Array
@@ -69,7 +70,7 @@ class SheddingPlan(Result):
 
     def _summary(self) -> tuple[str, dict[str, pd.DataFrame]]:
         shed = self.loads[self.loads["shed_percent"] > 0].sort_values("shed_mw", ascending=False)
-        names = " + ".join(f"{table} {index}" for table, index in self.outage)
+        names = name_elements(self.outage)
         case = f"After the outage of {names}" if names else "As the net stands"
         lines = [f"{case}, every limit holds and nothing need be shed."]
         if len(shed):

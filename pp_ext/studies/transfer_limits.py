@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_ext.adapter.elements import Outage
 from pp_ext.adapter.findings import limit_labels
+from pp_ext.adapter.labels import first_few
 from pp_ext.adapter.validation import warn
 from pp_ext.errors import InvalidArgument
 from pp_ext.physics.grid import Grid
@@ -64,5 +65,6 @@ def name_limit(element: str, index: Any, quantity: str, case: str = "") -> str:
 def warn_of_islanding(grid: Grid, outages: list[Outage]) -> None:
     supplied = grid.energised & grid.nodes.is_bus
     if splitting := [str(outage) for outage in outages if (supplied & ~outage.applied_to(grid).energised).any()]:
-        listed = ", ".join(splitting[:5]) + (f" and {len(splitting) - 5} more" if len(splitting) > 5 else "")
-        warn(f"the outage of {listed} splits the grid; only the part that carries the transfer is studied")
+        warn(
+            f"the outage of {first_few(splitting)} splits the grid; only the part that carries the transfer is studied"
+        )

@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import Outage, find_node, is_element
+from pp_ext.adapter.labels import first_few
 from pp_ext.adapter.options import Options, read_options
 from pp_ext.errors import Infeasible, InvalidArgument
 from pp_ext.kernels.compiler import Array
@@ -107,7 +108,7 @@ def _source_units(grid: Grid, nodes: Array, buses: list[Any]) -> Array:
     static = there & (injections.table == "sgen")
     units = (there & np.isin(injections.table, ("gen", "ext_grid"))) | (static & injections.controllable)
     if not (units | static).any():
-        listed = ", ".join(map(str, buses[:8])) + (" and others" if len(buses) > 8 else "")
+        listed = first_few(buses, 8)
         raise InvalidArgument(
             f"the source (bus {listed}) has no unit: it needs a gen, ext_grid or sgen that can make P"
         )

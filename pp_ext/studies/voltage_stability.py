@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from pp_ext.adapter.convert import to_grid
 from pp_ext.adapter.elements import BRANCH_TABLES, OutageLike, find_injections, find_outage
+from pp_ext.adapter.labels import element_index
 from pp_ext.adapter.options import Options, read_options
 from pp_ext.adapter.validation import warn, warn_of_unsupplied
 from pp_ext.errors import InvalidArgument, NotConverged
@@ -56,9 +57,7 @@ def pqvsi_table(net: pandapowerNet, state: State) -> pd.DataFrame:
     rows = rows[np.argsort(-values[rows], kind="stable")]
     receiving, buses = indices.receiving_end(state.metered_flow)[rows], _end_buses(net, grid)
     columns = {"sending_bus": buses[rows, 1 - receiving], "receiving_bus": buses[rows, receiving]}
-    labels = pd.MultiIndex.from_arrays(
-        [branches.table[rows].tolist(), branches.index[rows]], names=["element", "index"]
-    )
+    labels = element_index(branches, rows)
     table = pd.DataFrame({"pqvsi": values[rows]} | {k: pd.array(v, dtype="Int64") for k, v in columns.items()}, labels)
     return table[~labels.duplicated()]
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from numbers import Real
 from typing import Any
 
@@ -23,6 +22,7 @@ from pp_ext.physics.state import State
 from pp_ext.studies.limits import Limits, limited_grid
 from pp_ext.studies.opf import runopp
 from pp_ext.studies.powerflow import power_flow, solved, try_solve
+from pp_ext.studies.result import draw
 from pp_ext.studies.transfer_limits import limit_names, limit_row, listed_buses, warn_of_islanding
 from pp_ext.studies.wheeling_result import WheelingResult, branch_table, bus_table, machine_table
 from pp_ext.studies.wheeling_search import Seller, Terms
@@ -147,7 +147,7 @@ def plot_wheeling_matrix(table: pd.DataFrame, ax: Any = None, *, column: str = "
     require_choice("column", column, tuple(_AMOUNTS))
     if not isinstance(table, pd.DataFrame) or not {"seller", "buyer", column} <= set(table.columns) or table.empty:
         raise InvalidArgument(f"the table must come from wheeling_matrix, with rows of seller, buyer and {column}")
-    return import_module("pp_ext.plotting.wheeling").plot_matrix(table, column, ax)
+    return draw("wheeling.plot_matrix", table, column, ax)
 
 
 def _terms(

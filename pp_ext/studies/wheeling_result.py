@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_ext.adapter.labels import element_index
 from pp_ext.kernels.compiler import Array
 from pp_ext.physics.limits import loading
 from pp_ext.physics.state import State
@@ -88,7 +89,7 @@ def branch_table(before: State, after: State) -> pd.DataFrame:
     columns |= _paired("s", "mva", *(np.abs(flow[:, 0]) for flow in flows))
     columns |= _paired("loss", "mw", *(flow.real.sum(axis=1) for flow in flows))
     columns |= _paired("loading", "percent", *(100 * _used_rating(state)[rows] for state in (before, after)))
-    return pd.DataFrame(columns, _elements(branches.table[rows], branches.index[rows]))
+    return pd.DataFrame(columns, element_index(branches, rows))
 
 
 def machine_table(before: State, after: State) -> pd.DataFrame:
@@ -100,7 +101,7 @@ def machine_table(before: State, after: State) -> pd.DataFrame:
     columns = {"bus": grid.nodes.min_vm_bus[node]} | _paired("p", "mw", *(power.real for power in powers))
     columns |= _paired("q", "mvar", *(power.imag for power in powers))
     columns["saturated"] = np.array(["min_q_mvar", "", "max_q_mvar"], dtype=object)[after.saturated[node] + 1]
-    return pd.DataFrame(columns, _elements(injections.table[rows], injections.index[rows]))
+    return pd.DataFrame(columns, element_index(injections, rows))
 
 
 def _used_rating(state: State) -> Array:
@@ -112,7 +113,3 @@ def _used_rating(state: State) -> Array:
 
 def _paired(name: str, unit: str, before: Array, after: Array) -> dict[str, Array]:
     return {f"{name}_before_{unit}": before, f"{name}_after_{unit}": after}
-
-
-def _elements(table: Array, index: Array) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([table, index], names=["element", "index"])

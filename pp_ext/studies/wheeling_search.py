@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pp_ext.adapter.elements import Outage
-from pp_ext.adapter.findings import Finding, describe, limit_table
+from pp_ext.adapter.findings import Finding, describe, violations_by_case
 from pp_ext.errors import Error, Infeasible, InvalidArgument, NotConverged
 from pp_ext.kernels.compiler import Array
 from pp_ext.optimize import first_limit as search
@@ -71,7 +71,7 @@ class Seller:
                 findings.append(Finding(name, case.grid, single))
         if not findings:
             return None
-        table = limit_table(findings, "violated").drop(columns="shadow_price")
+        table = violations_by_case(findings)
         return Infeasible(f"{headline}: {describe(table)}", table)
 
     def bracket(self, nodes: Array) -> tuple[Array, list[Limit]]:

@@ -10,7 +10,8 @@ from pp_ext.optimize.swarm import SwarmOptions
 from pp_ext.studies.batch import BatchResult, runpp_batch
 from pp_ext.studies.faults import Fault, SwingResult, critical_clearing_time, screen_faults, simulate_fault
 from pp_ext.studies.limits import Limits
-from pp_ext.studies.load_model import LoadSensitivities, fit_zp, load_sensitivities, merge_loads, split_loads
+from pp_ext.studies.load_model import fit_zp, merge_loads, split_loads
+from pp_ext.studies.load_sensitivities import LoadSensitivities, load_sensitivities
 from pp_ext.studies.opf import runopp
 from pp_ext.studies.opf_result import OpfResult
 from pp_ext.studies.outage_search import OutageSearchResult, search_outages

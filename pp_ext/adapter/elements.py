@@ -41,6 +41,16 @@ def is_element(candidate: Any) -> bool:
     return isinstance(candidate, tuple | list) and len(candidate) == 2 and isinstance(candidate[0], str)
 
 
+def listed_buses(buses: Any, role: str) -> list[Any]:
+    """One bus or several, each once and in the order given."""
+    listed = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
+    if not listed:
+        raise InvalidArgument(f"no {role} bus was given")
+    if not all(isinstance(bus, Integral | float) and not isinstance(bus, bool) for bus in listed):
+        raise InvalidArgument(f"the {role} must be given by bus index, and not as {buses!r}")
+    return list(dict.fromkeys(listed))
+
+
 def find_node(grid: Grid, bus: Any, role: str = "bus") -> int:
     """The energised node of a bus."""
     found = np.flatnonzero(grid.bus_index == (bus if isinstance(bus, Integral | float) else np.nan))

@@ -1,16 +1,18 @@
-"""One power flow, written to the net as pandapower would write it."""
+"""One power flow: written to the net as pandapower would write it, or as the base case of another study."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.convert import to_grid
+from pp_ext.adapter.elements import OutageLike, find_outage
 from pp_ext.adapter.options import Options, read_options
 from pp_ext.adapter.results import cleared_on_error, result_tables, stored_voltages, write_results
-from pp_ext.adapter.validation import check_ranges
+from pp_ext.adapter.validation import check_ranges, warn, warn_of_unsupplied
 from pp_ext.arguments import require_choice
-from pp_ext.errors import InvalidNet, NotConverged
+from pp_ext.errors import InvalidArgument, InvalidNet, NotConverged
 from pp_ext.physics.grid import Grid
 from pp_ext.physics.powerflow import PowerFlow
 from pp_ext.physics.state import State
@@ -78,3 +80,24 @@ def solved(net: pandapowerNet, flow: PowerFlow, from_results: bool = False) -> S
     if (state := try_solve(net, flow, from_results)) is None:
         raise NotConverged("the power flow found no solution from any start; the load may be past voltage collapse")
     return state
+
+
+def grid_after(net: pandapowerNet, outage: OutageLike | None, options: Options) -> Grid:
+    """The net's grid after an optional outage, with a warning if that cuts off load."""
+    grid = to_grid(net, options)
+    if outage is None:
+        return grid
+    found = find_outage(grid, outage)
+    after = found.applied_to(grid)
+    if not after.energised.any():
+        raise InvalidArgument(f"the outage of {found} leaves no slack")
+    if (after.energised != grid.energised).any():
+        warn_of_unsupplied(after)
+    return after
+
+
+def single_slack_options(net: pandapowerNet, study: str, **given: Any) -> Options:
+    options = read_options(net, **given)
+    if options.distributed_slack:
+        warn(f"{study} does not use the distributed_slack of net.user_pf_options: the slack takes up each change")
+    return replace(options, distributed_slack=False)

@@ -24,9 +24,8 @@ from pp_ext.physics.powerflow import PowerFlow
 from pp_ext.physics.shedding import Shed, Shedding
 from pp_ext.physics.state import State
 from pp_ext.studies.limits import Limits, limited_grid
-from pp_ext.studies.powerflow import try_solve
+from pp_ext.studies.powerflow import single_slack_options, try_solve
 from pp_ext.studies.shedding_plan import SheddingPlan, plan_of
-from pp_ext.studies.voltage_stability import single_slack_options
 
 _TIE_BREAK = 1e-4  # of the lowest cost: what shedding costs per MVA where it would be free, so that none is needless
 

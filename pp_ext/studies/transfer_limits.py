@@ -1,7 +1,5 @@
-"""What the transfer studies share: checks of their arguments, and the names of their limits."""
+"""What the transfer studies share: the names of their limits and cases."""
 
-from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,21 +8,10 @@ from pp_ext.adapter.elements import Outage
 from pp_ext.adapter.findings import limit_labels
 from pp_ext.adapter.labels import first_few
 from pp_ext.adapter.validation import warn
-from pp_ext.errors import InvalidArgument
 from pp_ext.physics.grid import Grid
 from pp_ext.physics.host import COLLAPSE, Limit
 from pp_ext.physics.limits import check_limits
 from pp_ext.physics.state import State
-
-
-def listed_buses(buses: Any, role: str) -> list[Any]:
-    """One bus or several, each once and in the order given."""
-    listed = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
-    if not listed:
-        raise InvalidArgument(f"no {role} bus was given")
-    if not all(isinstance(bus, Integral | float) and not isinstance(bus, bool) for bus in listed):
-        raise InvalidArgument(f"the {role} must be given by bus index, and not as {buses!r}")
-    return list(dict.fromkeys(listed))
 
 
 def case_name(outage: Outage | None) -> str:

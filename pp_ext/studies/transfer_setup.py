@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_ext.adapter.elements import Outage, find_node, is_element
+from pp_ext.adapter.elements import Outage, find_node, is_element, listed_buses
 from pp_ext.adapter.labels import first_few
 from pp_ext.adapter.options import Options, read_options
 from pp_ext.errors import Infeasible, InvalidArgument
@@ -19,7 +19,6 @@ from pp_ext.physics.state import State
 from pp_ext.physics.transfer import LIGHTER_LOADS, Sides, Transfer, energised_from_source
 from pp_ext.studies.limits import Limits, checked_limits, limited_grid, with_limits
 from pp_ext.studies.powerflow import power_flow, solved, try_solve
-from pp_ext.studies.transfer_limits import listed_buses
 
 Sharing: TypeAlias = str | Mapping[Any, float] | Sequence[float] | pd.Series
 HIGHEST_VM = 2.0  # stands in for a missing limit, as in pandapower

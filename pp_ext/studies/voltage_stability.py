@@ -1,7 +1,7 @@
 """How near voltage collapse is: a local index per branch, and the true margin."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,11 +9,10 @@ import pandas as pd
 from pandapower import pandapowerNet
 from tqdm.auto import tqdm
 
-from pp_ext.adapter.convert import to_grid
-from pp_ext.adapter.elements import BRANCH_TABLES, OutageLike, find_injections, find_outage
+from pp_ext.adapter.elements import BRANCH_TABLES, OutageLike, find_injections
 from pp_ext.adapter.labels import element_index
 from pp_ext.adapter.options import Options, read_options
-from pp_ext.adapter.validation import warn, warn_of_unsupplied
+from pp_ext.adapter.validation import warn
 from pp_ext.errors import InvalidArgument, NotConverged
 from pp_ext.kernels.compiler import Array
 from pp_ext.physics import pqvsi as indices
@@ -21,7 +20,7 @@ from pp_ext.physics.continuation import LOWEST_VM, Continuation, Point
 from pp_ext.physics.grid import Grid
 from pp_ext.physics.powerflow import PowerFlow, node_power
 from pp_ext.physics.state import State
-from pp_ext.studies.powerflow import power_flow, solved, try_solve
+from pp_ext.studies.powerflow import grid_after, power_flow, single_slack_options, solved, try_solve
 from pp_ext.studies.result import Result
 
 Growth: TypeAlias = Iterable[int] | pd.DataFrame | None
@@ -72,27 +71,6 @@ def _end_buses(net: pandapowerNet, grid: Grid) -> Array:
         if len(rows):
             buses[rows, min(winding, 1)] = net.trafo3w[("hv_bus", "mv_bus", "lv_bus")[winding]]
     return buses
-
-
-def grid_after(net: pandapowerNet, outage: OutageLike | None, options: Options) -> Grid:
-    """The net's grid after an optional outage, with a warning if that cuts off load."""
-    grid = to_grid(net, options)
-    if outage is None:
-        return grid
-    found = find_outage(grid, outage)
-    after = found.applied_to(grid)
-    if not after.energised.any():
-        raise InvalidArgument(f"the outage of {found} leaves no slack")
-    if (after.energised != grid.energised).any():
-        warn_of_unsupplied(after)
-    return after
-
-
-def single_slack_options(net: pandapowerNet, study: str, **given: Any) -> Options:
-    options = read_options(net, **given)
-    if options.distributed_slack:
-        warn(f"{study} does not use the distributed_slack of net.user_pf_options: the slack takes up each change")
-    return replace(options, distributed_slack=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_ext.adapter.elements import OutageLike, find_node, find_outages
+from pp_ext.adapter.elements import OutageLike, find_node, find_outages, listed_buses
 from pp_ext.adapter.findings import COLUMNS
 from pp_ext.adapter.options import read_options
 from pp_ext.arguments import require_choice, require_count, require_positive
@@ -23,7 +23,7 @@ from pp_ext.studies.limits import Limits, limited_grid
 from pp_ext.studies.opf import runopp
 from pp_ext.studies.powerflow import power_flow, solved, try_solve
 from pp_ext.studies.result import draw
-from pp_ext.studies.transfer_limits import limit_names, limit_row, listed_buses, warn_of_islanding
+from pp_ext.studies.transfer_limits import limit_names, limit_row, warn_of_islanding
 from pp_ext.studies.wheeling_result import WheelingResult, branch_table, bus_table, machine_table
 from pp_ext.studies.wheeling_search import Seller, Terms
 from pp_ext.studies.workers import Workers

@@ -100,7 +100,6 @@ class Iteration(NamedTuple):
     iteration: int
     objective: float
     violation: float
-    feasible_particles: int
     restarted: bool
 
 
@@ -112,7 +111,6 @@ class SwarmResult:
     objective: float
     violation: float
     history: list[Iteration]
-    evaluations: int
 
     @property
     def feasible(self) -> bool:
@@ -221,7 +219,7 @@ def _search(
     velocity = np.zeros_like(x)
     own_best = _score(evaluate, x)
     best = own_best.best()
-    history = [_record(0, best, own_best, False)]
+    history = [_record(0, best, False)]
     last_gain = last_restart = 0
 
     for iteration in range(1, options.iterations + 1):
@@ -241,8 +239,8 @@ def _search(
         if leader.beats(best.improved_by(options.stall_tolerance)):
             last_gain = iteration
         best = best.or_better(leader)
-        history.append(_record(iteration, best, scored, restart))
-    return SwarmResult(best.x, float(best.objective), float(best.violation), history, len(history) * options.particles)
+        history.append(_record(iteration, best, restart))
+    return SwarmResult(best.x, float(best.objective), float(best.violation), history)
 
 
 def _is_done(options: SwarmOptions, best: _Scored, stalled: int) -> bool:
@@ -250,6 +248,5 @@ def _is_done(options: SwarmOptions, best: _Scored, stalled: int) -> bool:
     return bool(on_target) or stalled == options.stop_after_stall
 
 
-def _record(iteration: int, best: _Scored, swarm: _Scored, restarted: bool) -> Iteration:
-    feasible = int(np.count_nonzero(swarm.violation == 0))
-    return Iteration(iteration, float(best.objective), float(best.violation), feasible, restarted)
+def _record(iteration: int, best: _Scored, restarted: bool) -> Iteration:
+    return Iteration(iteration, float(best.objective), float(best.violation), restarted)

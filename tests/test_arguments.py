@@ -32,3 +32,23 @@ def test_a_flag_given_as_text_is_refused():
     net.load["in_service"] = [True, "False", True]
     with pytest.raises(px.InvalidNet, match=f"load.in_service at index {net.load.index[1]}: must be True or False"):
         px.runpp(net)
+
+
+def test_ignore_takes_none_and_names_anything_else():
+    assert px.Limits(ignore=None) == px.Limits()
+    with pytest.raises(px.InvalidArgument, match="ignore must be one of"):
+        px.Limits(ignore=True)
+
+
+def test_a_pv_curve_is_drawn_for_a_single_bus():
+    ax = px.pv_curve(px.networks.wscc9()).plot(buses=5)
+    assert [text for text in ax.get_legend_handles_labels()[1] if text.startswith("bus")] == ["bus 5"]
+
+
+def test_apply_names_what_is_no_net_or_no_point():
+    net = px.networks.two_bus()
+    region = px.feasible_region(net, source=1, sink=2)
+    with pytest.raises(px.InvalidNet, match="expected a pandapower net"):
+        region.apply(None, 0)
+    with pytest.raises(px.InvalidArgument, match="the boundary has the points"):
+        region.apply(net, 1.0)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_ext.adapter.tables import Tables
 from pp_ext.errors import InvalidArgument
 from pp_ext.kernels.compiler import Array
 from pp_ext.physics.state import State
@@ -21,8 +22,9 @@ def set_points(state: State, moved: Array) -> SetPoints:
 
 def apply_set_points(net: pandapowerNet, changes: SetPoints) -> None:
     """Write all of them, or none if the net lacks one of the rows."""
+    tables = Tables(net)
     for name, table in changes.items():
-        for index in table.index.difference(net[name].index)[:1]:
+        for index in table.index.difference(tables[name].frame.index)[:1]:
             raise InvalidArgument("the result belongs to another net, which has this row", name, None, index)
     for name, table in changes.items():
         for column in table.columns:

@@ -4,13 +4,14 @@ from collections.abc import Iterable
 
 from matplotlib.axes import Axes
 
+from pp_ext.adapter.elements import listed_buses
 from pp_ext.errors import InvalidArgument
 from pp_ext.plotting.axes import LIMIT, axes_or_new, label, legend_beside
 from pp_ext.studies.voltage_stability import PvCurve
 
 
 def plot_pv_curve(curve: PvCurve, ax: Axes | None, buses: Iterable[int] | None) -> Axes:
-    shown = list(curve.weakest_buses.index[:5] if buses is None else buses)
+    shown = list(curve.weakest_buses.index[:5]) if buses is None else listed_buses(buses, "plotted")
     for bus in shown:
         if bus not in curve.vm_pu.columns:
             raise InvalidArgument("the bus does not exist", "bus", None, bus)

@@ -106,7 +106,7 @@ def runpp_batch(
 
     Each input has a row per scenario and replaces that column of the net, so `scaling` still applies. An array has a
     column per row of the table; a DataFrame is matched by its column labels, and may cover only some rows. A scenario
-    that diverges, or holds a NaN, is marked in `converged`. Further options are those of `runpp`.
+    that diverges, or holds a NaN, is marked in `converged`. Options are those of `runpp`, but for `init`.
 
     >>> import numpy as np, pp_ext as px
     >>> net = px.networks.wscc9()

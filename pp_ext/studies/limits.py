@@ -1,6 +1,6 @@
 """The limits that a study holds: the net's own, with the user's overrides."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,7 +42,9 @@ class Limits:
     ignore: Collection[str] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "ignore", (self.ignore,) if isinstance(self.ignore, str) else tuple(self.ignore))
+        given = () if self.ignore is None else self.ignore
+        is_list = isinstance(given, Iterable) and not isinstance(given, str)
+        object.__setattr__(self, "ignore", tuple(given) if is_list else (given,))
         for family in self.ignore:
             require_choice("ignore", family, _FAMILIES)
         for name in ("min_vm_pu", "max_vm_pu", "max_loading_percent", "max_pqvsi"):

@@ -1,6 +1,7 @@
 """The answer of `feasible_region`."""
 
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ class RegionResult(Result):
 
     def apply(self, net: pandapowerNet, point: int) -> None:
         """Write the loads and set-points of a row of `boundary`. A sink that has no load is given one."""
-        if point not in self.boundary.index:
+        if not isinstance(point, Integral) or point not in self.boundary.index:
             raise InvalidArgument(f"the boundary has the points 0 to {len(self.boundary) - 1}, and not {point!r}")
         state, case = self._states[point], self._cases[0]
         injections = state.grid.injections

@@ -135,3 +135,13 @@ def test_public_case_keeps_its_power_flow_and_cost(path, cost, written_and_read)
     again = written_and_read(net)
     np.testing.assert_allclose(voltages(again), voltages(net), atol=1e-8)
     assert [px.runopp(net).cost, px.runopp(again).cost] == pytest.approx([cost, cost], rel=1e-5)
+
+
+def test_zones_and_shedding_data_are_named_as_left_out(tmp_path):
+    net = px.networks.wscc9()
+    net.gen["prohibited_zones_mw"] = [None, [[60.0, 70.0]]]
+    net.load["sheddable"], net.load["max_shed_percent"] = [True, False, True], 100.0
+    with pytest.warns(
+        px.NetWarning, match="the prohibited zones of gen 1 are left out; net.load.sheddable is left out$"
+    ):
+        px.write_matpower(net, tmp_path / "case.m")

@@ -10,6 +10,8 @@ from pandapower import pandapowerNet
 from pp_ext.errors import InvalidNet
 from pp_ext.kernels.compiler import Array
 
+SHEDDING_DEFAULTS = {"sheddable": 1.0, "shed_cost_eur_per_mw": 1.0, "max_shed_percent": 100.0}  # of net.load
+
 
 class Table:
     """A read-only view of one table. Only rows that are in service need valid data."""

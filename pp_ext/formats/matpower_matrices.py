@@ -1,5 +1,6 @@
 """MATPOWER's matrices for any net, from its array model."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from pandapower import pandapowerNet
 
 from pp_ext.adapter.convert import to_grid
 from pp_ext.adapter.costs import read_costs
+from pp_ext.adapter.labels import first_few
+from pp_ext.adapter.tables import SHEDDING_DEFAULTS
+from pp_ext.adapter.zones import COLUMN as ZONES_COLUMN
 from pp_ext.errors import InvalidNet
 from pp_ext.formats.case import ISOLATED, PQ, PV, REFERENCE
 from pp_ext.formats.matpower_columns import COLUMNS, CURRENT_LIMITS, PIECEWISE_LINEAR, POLYNOMIAL
@@ -316,8 +320,7 @@ class MatpowerCase:
         injections = self.grid.injections
         if len(rows):
             named = dict.fromkeys(f"{injections.table[row]} {injections.index[row]}" for row in rows)
-            more = f" and {len(named) - 3} more" if len(named) > 3 else ""
-            self.remarks.append(sentence.format(", ".join(list(named)[:3]) + more))
+            self.remarks.append(sentence.format(first_few(list(named), 3)))
 
     def _remark_on_controls(self) -> None:
         has_inertia = self._numbers(self.grid.injections, self.units, "h_s", 0) != 0
@@ -327,8 +330,17 @@ class MatpowerCase:
             self.remarks.append(f"{len(self.grid.taps.branch)} controllable taps are fixed at their positions")
         if "valve_eur" in self.net.poly_cost and _numeric(self.net.poly_cost.valve_eur, 0).any():
             self.remarks.append("the valve-point terms of net.poly_cost are left out")
+        zones = self._column(self.grid.injections, self.units, ZONES_COLUMN)
+        self._remark(self.units[zones.map(_is_filled).to_numpy(bool)], "the prohibited zones of {} are left out")
+        for column, default in SHEDDING_DEFAULTS.items():
+            if column in self.net.load and (_numeric(self.net.load[column], default) != default).any():
+                self.remarks.append(f"net.load.{column} is left out")
         if len(self.net.get("controller", ())):
             self.remarks.append("net.controller is left out")
+
+
+def _is_filled(cell: Any) -> bool:
+    return isinstance(cell, Sized) and len(cell) > 0
 
 
 def _numeric(values: pd.Series, default: float) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_ext.errors import InvalidArgument, InvalidFile
+from pp_ext.arguments import require_positive
+from pp_ext.errors import InvalidFile
 from pp_ext.formats import mat_file, matlab_interpreter
 from pp_ext.formats.case import PQ, PV, Case, rows_with_power
 from pp_ext.formats.checks import area_numbers, bus_index, known_buses
@@ -51,8 +52,7 @@ def read_matpower(path: FilePath, *, f_hz: float = 60.0, encoding: str | None = 
     ...     read_matpower(path).load.p_mw.tolist()
     [25.0]
     """
-    if not (isinstance(f_hz, int | float | np.number) and 0 < f_hz < np.inf):
-        raise InvalidArgument(f"f_hz must be a positive number, not {f_hz!r}")
+    require_positive("f_hz", f_hz)
     source = _load(as_path(path), encoding)
     with np.errstate(all="ignore"):
         net = build_net(_case(source, f_hz))

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.labels import first_few
-from pp_ext.adapter.tables import Table, Tables
+from pp_ext.adapter.tables import SHEDDING_DEFAULTS, Table, Tables
 from pp_ext.arguments import require_between, require_positive
 from pp_ext.errors import InvalidArgument
 from pp_ext.kernels.compiler import Array
@@ -127,7 +127,7 @@ def merge_loads(net: pandapowerNet) -> pandapowerNet:
     load, result = Tables(net)["load"], copy.deepcopy(net)
     priced = [index for name in ("poly_cost", "pwl_cost") for index in net[name].element[net[name].et == "load"]]
     alone = ~load.in_service | load.flag("controllable", False) | np.isin(load.index, priced)
-    keys = {"bus": np.nan, "sheddable": 1.0, "shed_cost_eur_per_mw": 1.0, "max_shed_percent": 100.0}
+    keys = {"bus": np.nan} | SHEDDING_DEFAULTS
     alike = [np.where(alone, np.arange(len(load)), -1), *(load.optional(*key) for key in keys.items())]
     _, first, group = np.unique(np.column_stack(alike), axis=0, return_index=True, return_inverse=True)
     group = group.ravel()

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from pp_ext.adapter.elements import OutageLike, find_outage
 from pp_ext.adapter.findings import MOST_VIOLATIONS, describe, violations
 from pp_ext.adapter.results import result_tables
-from pp_ext.adapter.tables import Tables
+from pp_ext.adapter.tables import SHEDDING_DEFAULTS, Tables
 from pp_ext.arguments import require_choice, require_positive
 from pp_ext.errors import Infeasible, InvalidArgument, OptimizationNotConverged
 from pp_ext.kernels.compiler import Array
@@ -86,10 +86,11 @@ def shed_load(
 def _candidates(net: pandapowerNet, grid: Grid, whole: bool) -> tuple[Shedding, Array]:
     """What may be shed, and the price of each row of `net.load`."""
     load = Tables(net)["load"]
-    price, most = load.optional("shed_cost_eur_per_mw", 1.0), load.optional("max_shed_percent", 100.0) / 100
+    given = {column: load.optional(column, default) for column, default in SHEDDING_DEFAULTS.items()}
+    price, most = given["shed_cost_eur_per_mw"], given["max_shed_percent"] / 100
     load.require((price >= 0) & np.isfinite(price), "shed_cost_eur_per_mw", "must be finite and not negative")
     load.require((most >= 0) & (most <= 1), "max_shed_percent", "must be between 0 and 100")
-    sheddable = load.optional("sheddable", 1.0) != 0
+    sheddable = given["sheddable"] != 0
 
     rows = np.flatnonzero(grid.injections.table == "load")
     power = -grid.injections.power[rows]

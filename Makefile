@@ -13,8 +13,10 @@ test: .venv/.installed-test
 test-peers: .venv/.installed-test .venv/.installed-bench
 	$(BIN)/pytest -n 2 -m peers
 
+# The other power-flow tests compare with behaviour that pandapower gained after 3.2.
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/pytest tests/test_cli.py tests/test_cli_json.py tests/test_networks.py tests/test_powerflow.py
+	$(OLDEST)/bin/pytest tests/test_cli.py tests/test_cli_json.py tests/test_networks.py \
+		tests/test_powerflow.py::test_pandapowers_own_nets tests/test_powerflow.py::test_bundled_grids
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

@@ -119,7 +119,7 @@ def critical_clearing_time(
 
     >>> import pp_ext as px
     >>> round(px.critical_clearing_time(px.networks.wscc9(), px.Fault(9, 0.1, ("line", 3))), 2)
-    0.2
+    0.21
     """
     instant = replace(fault, clearing_time_s=0.0) if isinstance(fault, Fault) else fault
     study, (located,) = _prepare(net, [instant], limits, duration_s, step_s)

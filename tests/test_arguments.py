@@ -1,6 +1,7 @@
 """Arguments of the wrong kind are named, and those that come out of numpy or pandas are taken."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pp_ext as px
@@ -52,3 +53,8 @@ def test_apply_names_what_is_no_net_or_no_point():
         region.apply(None, 0)
     with pytest.raises(px.InvalidArgument, match="the boundary has the points"):
         region.apply(net, 1.0)
+
+
+def test_faults_may_come_as_a_series():
+    faults = pd.Series([px.Fault(9, 0.1, ("line", 3))])
+    assert [swing.fault for swing in px.runopp(px.networks.wscc9(), faults=faults).swings] == faults.tolist()

@@ -5,11 +5,11 @@ A gene of n bits holds an integer k, and stands for lower + k (upper - lower) / 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Literal
 
 import numpy as np
 
+from pp_ext.arguments import require_between, require_choice, require_count
 from pp_ext.errors import InvalidArgument
 from pp_ext.kernels.compiler import Array
 from pp_ext.optimize.kkt import count_within
@@ -75,15 +75,11 @@ class GeneticOptions:
 
     def __post_init__(self) -> None:
         for name, (least, most) in _WHOLE_NUMBERS.items():
-            if not isinstance(value := getattr(self, name), Integral) or not least <= int(value) <= most:
-                allowed = f"from {least} to {most}" if np.isfinite(most) else f"of at least {least}"
-                raise InvalidArgument(f"{name} must be a whole number {allowed}, and not {value!r}")
+            require_count(name, getattr(self, name), least, most)
         for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                raise InvalidArgument(f"{name} must be one of {', '.join(map(repr, choices))}, and not {value!r}")
-        for name, rate in (("crossover_rate", self.crossover_rate), ("mutation_rate", self.mutation_rate or 0.0)):
-            if not isinstance(rate, Real) or not 0 <= float(rate) <= 1:
-                raise InvalidArgument(f"{name} must lie between 0 and 1, and not {rate!r}")
+            require_choice(name, getattr(self, name), choices)
+        require_between("crossover_rate", self.crossover_rate, 0, 1)
+        require_between("mutation_rate", self.mutation_rate or 0.0, 0, 1)
         if self.elite >= self.population:
             raise InvalidArgument(f"elite ({self.elite}) must be smaller than the population ({self.population})")
 

@@ -49,7 +49,7 @@ class Dispatch:
         limits, costs = checked_limits(limits), read_costs(net, grid)
         check_coverage(net, grid, costs, np.array([controls.p, controls.q]))
         zones = read_zones(net, grid, controls.p, ("load", "storage") if "gen_p" in limits.ignore else TABLES)
-        self.pieces, self.faults = Pieces(grid, controls, costs, zones), listed_faults(faults or ())
+        self.pieces, self.faults = Pieces(grid, controls, costs, zones), listed_faults(() if faults is None else faults)
         if self.faults:
             check_times(duration_s, step_s)
             self.simulation = read_machines(net, grid), duration_s, step_s, limits.max_rotor_angle_degree

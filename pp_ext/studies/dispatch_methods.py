@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Integral
 
 import numpy as np
 
 from pp_ext.adapter.findings import Finding, describe, violations
-from pp_ext.adapter.options import require_choice
+from pp_ext.arguments import require_choice, require_count, require_optional
 from pp_ext.errors import InvalidArgument, OptimizationNotConverged
 from pp_ext.optimize.candidates import Archive, Candidates, Population
 from pp_ext.optimize.controls import Controls, Start
@@ -43,22 +42,16 @@ class Method:
         for name in ("max_iterations", "starts"):
             if (count := getattr(self, name)) is not None:
                 require_count(name, count)
-        if self.seed is not None and not (isinstance(self.seed, Integral) and self.seed >= 0):
-            raise InvalidArgument(f"seed must be a whole number of at least 0, and not {self.seed!r}")
-        for name, kind in (("genetic", GeneticOptions), ("swarm", SwarmOptions)):
-            if not isinstance(given := getattr(self, name), kind | None):
-                raise InvalidArgument(f"{name} must be a pp_ext.{kind.__name__}, and not {given!r}")
+        if self.seed is not None:
+            require_count("seed", self.seed, 0)
+        require_optional("genetic", self.genetic, GeneticOptions)
+        require_optional("swarm", self.swarm, SwarmOptions)
         for name, users in SETTING_USERS.items():
             if getattr(self, name) is not None and self.name not in users:
                 raise InvalidArgument(f"{name} is for method {' or '.join(map(repr, users))}, and not {self.name!r}")
 
 
 SETTING_USERS = {"starts": LOCAL, "genetic": ("ga", "ga+sqp"), "swarm": ("pso",)}
-
-
-def require_count(name: str, count: int) -> None:
-    if not (isinstance(count, Integral) and count > 0):
-        raise InvalidArgument(f"{name} must be a positive integer, and not {count!r}")
 
 
 class Search:

@@ -9,10 +9,11 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import OutageLike
-from pp_ext.adapter.options import Options, read_options, require_choice
+from pp_ext.adapter.options import Options, read_options
 from pp_ext.adapter.results import cleared_on_error, result_tables, write_results
 from pp_ext.adapter.validation import warn
 from pp_ext.adapter.zones import zone_limits
+from pp_ext.arguments import require_choice
 from pp_ext.errors import Error, Infeasible, OptimizationNotConverged
 from pp_ext.optimize.controls import Start
 from pp_ext.optimize.genetic import GeneticOptions

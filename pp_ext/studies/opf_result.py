@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_ext.adapter.labels import element_index
 from pp_ext.adapter.setpoints import SetPoints, apply_set_points
 from pp_ext.kernels.compiler import Array
 from pp_ext.optimize.pieces import Pieces
@@ -96,7 +97,7 @@ def dispatch_table(state: State, plain: State, moved: Array) -> pd.DataFrame:
     rows = np.setdiff1d(np.flatnonzero(moved & (injections.table != "xward")), grid.links.sink)
     own, before = ((point.power * injections.sign * grid.base_mva)[rows] for point in (state, plain))
     columns = {"p_mw": own.real, "q_mvar": own.imag, "vm_pu": state.vm[injections.node[rows]]}
-    index = pd.MultiIndex.from_arrays([injections.table[rows], injections.index[rows]], names=["element", "index"])
+    index = element_index(injections, rows)
     return pd.DataFrame(columns | {"redispatch_mw": own.real - before.real}, index)
 
 

@@ -12,13 +12,14 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_ext.adapter.elements import OutageLike
+from pp_ext.arguments import require_count, require_positive
 from pp_ext.errors import InvalidArgument, OptimizationNotConverged
 from pp_ext.optimize.genetic import GeneticOptions
 from pp_ext.optimize.swarm import SwarmOptions
 from pp_ext.studies.dispatch import Dispatch
-from pp_ext.studies.dispatch_methods import SETTING_USERS, Method, require_count
+from pp_ext.studies.dispatch_methods import SETTING_USERS, Method
 from pp_ext.studies.faults import Fault
-from pp_ext.studies.limits import Limits, require_positive
+from pp_ext.studies.limits import Limits
 from pp_ext.studies.opf import dispatch_options
 from pp_ext.studies.opf_result import OpfResult
 from pp_ext.studies.result import Result

@@ -38,7 +38,8 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@
 
+# pandapower 3.2.0 imports lxml without declaring it.
 $(OLDEST)/.installed: setup.cfg
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install --quiet --editable . pandapower==3.2.0 pytest hypothesis openpyxl
+	$(OLDEST)/bin/python -m pip install --quiet --editable . pandapower==3.2.0 lxml pytest hypothesis openpyxl
 	touch $@

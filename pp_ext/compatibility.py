@@ -35,7 +35,7 @@ def require_supported_pandapower() -> None:
     try:
         import pandapower
     except ImportError as error:
-        raise ImportError(f'pandapower cannot be imported ({error}); run: pip install "{wanted}"') from error
+        raise ImportError(f'pandapower cannot be imported ({error}); run: pip install -U "{wanted}"') from error
     version = getattr(pandapower, "__version__", "of unknown version")
     if not OLDEST <= tuple(map(int, re.findall(r"\d+", version)[:3])) < (NEXT_MAJOR,):
         raise ImportError(f'pp_ext does not work with pandapower {version}; run: pip install "{wanted}"')

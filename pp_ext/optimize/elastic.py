@@ -17,7 +17,7 @@ def relaxed(problem: Problem) -> Problem:
     result = Problem(
         variables._replace(lower=lower, upper=upper), problem.rows, list(problem.terms), list(problem.linear)
     )
-    result.coupling = problem.coupling
+    result.has_hessian, result.coupling = problem.has_hessian, problem.coupling
     room = 1e-7 * (variables.upper[soft] - variables.lower[soft] < 1e-7)  # keeps a closed range an inequality
     bounds = result.add_inequalities(
         variables.lower[soft] - room, variables.upper[soft] + room, price=variables.price[soft]

@@ -1,7 +1,8 @@
 """Successive linear programming, with a move limit per variable and an l1 merit function.
 
 Every row is elastic in the LP, so a step exists from any start. A variable that keeps reversing has its own limit
-halved, which lets the loop settle on optima that are no vertex while other variables still move freely.
+halved, which lets the loop settle on optima that are no vertex while other variables still move freely. Where the
+problem has a Hessian, Newton steps on the limits that the LP holds active cut that zigzag short.
 """
 
 from typing import Literal, NamedTuple
@@ -9,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pp_ext.kernels.compiler import Array
+from pp_ext.optimize.active_set import ActiveSetNewton
 from pp_ext.optimize.linear_model import LinearModel, LinearStep
 from pp_ext.optimize.problem import Iterate, Problem, Program, Solution
 
@@ -27,17 +29,19 @@ class _Point(NamedTuple):
 def solve_lp(problem: Problem, max_iterations: int | None = None, precision: float = 1e-6) -> Solution:
     """It ends when a step promises less than `precision` of the cost, and wider limits gain under ten times that."""
     with np.errstate(all="ignore"):
-        return _Loop(Program(problem), precision).run(max_iterations or MAX_ITERATIONS)
+        return _Loop(Program(problem), precision, problem.has_hessian).run(max_iterations or MAX_ITERATIONS)
 
 
 class _Loop:
-    def __init__(self, program: Program, precision: float) -> None:
+    def __init__(self, program: Program, precision: float, has_hessian: bool) -> None:
         self.program, self.precision, variables = program, precision, program.variables
         self.point = self._at(variables.start)
         self.model = LinearModel(program, self.point.x)
         self.move, self.limited = variables.move.copy(), np.isfinite(variables.move)
         self.last_step = np.zeros(len(self.move))
         self.penalty, self.weight = _FIRST_PENALTY, np.zeros(program.shape[0])
+        self.newton = ActiveSetNewton(program, self.model.unit) if has_hessian else None
+        self.next_leap, self.patience = 0, 1
         self.history: list[Iterate] = []
         self.plan: LinearStep | None = None
 
@@ -62,7 +66,7 @@ class _Loop:
                     return settled or self._solution("infeasible")
                 self.penalty *= 10
                 self.move = np.maximum(self.move, 0.1 * self.program.variables.move)
-            else:
+            elif not self._leap(plan, trial):
                 self._step(plan, trial, promised, polishing=promised <= self.precision * size)
         return settled or self._solution("stopped")
 
@@ -94,6 +98,19 @@ class _Loop:
         needed = 2 * price + 0.01
         self.weight = np.minimum(self.penalty, np.maximum(needed, (self.weight + needed) / 2))
         return plan, trial
+
+    def _leap(self, plan: LinearStep, trial: _Point) -> bool:
+        """Try Newton's method from the LP's step, less often each time. Returns whether it found a better point."""
+        if self.newton is None or len(self.history) < self.next_leap or plan.violation.max(initial=0.0) > 0:
+            return False
+        self.next_leap, self.patience = len(self.history) + self.patience, self.patience + 1
+        if (x := self.newton.solve(trial.x, plan.row_prices)) is None:
+            return False
+        found = self._at(x)
+        is_better = self._merit(found) < min(self._merit(trial), self._merit(self.point))
+        if is_better:
+            self.point, self.last_step = found, np.zeros(len(x))
+        return is_better
 
     def _step(self, plan: LinearStep, trial: _Point, promised: float, polishing: bool) -> None:
         achieved = self._merit(self.point) - self._merit(trial)

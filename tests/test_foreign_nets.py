@@ -22,6 +22,7 @@ NETS = {
     "cigre_hv": pn.create_cigre_network_hv,
 }
 BAND = px.Limits(min_vm_pu=0.9, max_vm_pu=1.1)
+WIDE = px.Limits(min_vm_pu=0.85, max_vm_pu=1.1, ignore=["gen_q"])
 
 
 @cache
@@ -56,12 +57,11 @@ def fault(net, sink, source, line):
 
 
 def wheeling(net, sink, source, line):
-    return px.max_wheeling(net, source, sink, limits=px.Limits(min_vm_pu=0.85, max_vm_pu=1.1)).buyer_mw
+    return px.max_wheeling(net, source, sink, limits=WIDE).buyer_mw
 
 
 def region(net, sink, source, line):
-    limits = px.Limits(min_vm_pu=0.85, max_vm_pu=1.1, ignore=["gen_q"])
-    return px.feasible_region(net, [source], [sink], limits=limits).margin_mw
+    return px.feasible_region(net, [source], [sink], limits=WIDE).margin_mw
 
 
 def screening(net, sink, source, line):

@@ -107,7 +107,7 @@ class Table:
         if column not in self:
             raise InvalidNet("the column is missing", self.name, column)
         labels = self.frame[column].to_numpy()
-        positions = target.frame.index.get_indexer(labels)
+        positions = target.frame.index.get_indexer(labels.astype(np.int64) if labels.dtype.kind == "u" else labels)
         unknown = (positions < 0) if rows is None else (positions < 0) & rows
         if unknown.any():
             self.fail(unknown, column, f"there is no {target.name} {labels[unknown][0]}")

@@ -72,10 +72,11 @@ class VoltageDependent:
 
     def __init__(self, rows: Array, columns: Array, coefficients: Array) -> None:
         self.rows, self.columns = rows, columns
-        self.constant, self.linear, self.square = coefficients.transpose(2, 0, 1)
+        self.constant, self.linear, self.square = np.ascontiguousarray(coefficients.transpose(2, 0, 1))
+        self._factor, self._vm = (np.repeat(columns[:, [k]], 2, axis=1) for k in (0, 1))  # spares a slow broadcast
 
     def _parts(self, x: Array) -> tuple[Array, Array, Array]:
-        factor, vm = x[self.columns[:, :1]], x[self.columns[:, 1:]]
+        factor, vm = x[self._factor], x[self._vm]
         return factor, self.constant + vm * (self.linear + vm * self.square), self.linear + 2 * vm * self.square
 
     def values(self, x: Array) -> Array:

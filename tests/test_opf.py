@@ -210,7 +210,7 @@ def test_taps_and_shunts_against_enumeration(method, side):
     net = tapped_feeder(tap_side=side)
     continuous, discrete = (solve_and_replay(net, method=method, discrete_steps=whole) for whole in (False, True))
     discrete.apply(net)
-    tap, step = net.trafo.tap_pos[0], net.shunt.step[0]
+    tap, step = float(net.trafo.tap_pos[0]), float(net.shunt.step[0])
     assert tap == round(tap) != 0 and step == round(step) != 0
     neighbours = []
     for net.trafo["tap_pos"], net.shunt["step"] in [(tap + i, step + j) for i in (-1, 0, 1) for j in (-1, 0, 1)]:

@@ -37,6 +37,11 @@ class Outage:
         return grid.without(self.branches, self.injections)
 
 
+def case_name(outage: Outage | None) -> str:
+    """As `Finding` has it: empty for the intact grid."""
+    return "" if outage is None else f"outage of {outage}"
+
+
 def is_element(candidate: Any) -> bool:
     return isinstance(candidate, tuple | list) and len(candidate) == 2 and isinstance(candidate[0], str)
 
@@ -53,7 +58,9 @@ def listed_buses(buses: Any, role: str) -> list[Any]:
 
 def find_node(grid: Grid, bus: Any, role: str = "bus") -> int:
     """The energised node of a bus."""
-    found = np.flatnonzero(grid.bus_index == (bus if isinstance(bus, Integral | float) else np.nan))
+    found = np.flatnonzero(
+        grid.bus_index == (bus if isinstance(bus, Integral | float) and not isinstance(bus, bool) else np.nan)
+    )
     if not len(found):
         raise InvalidArgument(f"the {role} does not exist", "bus", None, bus)
     node = int(grid.bus_node[found[0]])

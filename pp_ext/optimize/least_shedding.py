@@ -14,7 +14,7 @@ from pp_ext.optimize.successive_lp import solve_lp
 from pp_ext.physics.limits import TOLERANCE
 from pp_ext.physics.pqvsi import pqvsi
 from pp_ext.physics.shedding import Shed, Shedding
-from pp_ext.physics.state import State, unit_parts
+from pp_ext.physics.state import State
 
 _BEST_PER_LIMIT = 10  # candidates that each violated limit brings in at first
 _WATCHED = 0.1  # a limit joins the LP when its severity is within this of 0
@@ -46,7 +46,7 @@ def on_network(shedding: Shedding, start: State, method: str) -> Answer:
         limit_angles(network)
         if ends is not None:
             limit_pqvsi(network, ends)
-        _share_slack(network, start)
+        network.share_slack(np.full(len(network.p), problem.one), start.nominal_power.real)
         size = _sizes(shedding)
         shed = problem.add_variables(
             first * size, 0.0, shedding.most * size, move=size, beside=network.va[shedding.node]
@@ -173,16 +173,3 @@ class _ExactLimits:
 
     def hessians(self, x: Array, weights: Array) -> Array:
         raise TypeError("the LP loop asks for no Hessian")
-
-
-def _share_slack(network: Network, start: State) -> None:
-    """Slack units on one node split any change as they do in the power flow."""
-    rows, part = np.flatnonzero(network.controls.p), unit_parts(network.grid)[0]
-    rows = rows[np.argsort(-part[rows], kind="stable")]
-    _, first, same_node = np.unique(network.grid.injections.node[rows], return_index=True, return_inverse=True)
-    leader = rows[first][same_node]
-    follower, leader = rows[rows != leader], leader[rows != leader]
-    share, power = part[follower] / part[leader], start.nominal_power.real
-    equal = network.problem.add_equalities(power[follower] - share * power[leader], network.p[follower])
-    network.problem.add_linear(equal, network.p[follower], 1.0)
-    network.problem.add_linear(equal, network.p[leader], -share)

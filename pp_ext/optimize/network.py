@@ -8,7 +8,7 @@ from pp_ext.optimize.problem import Problem, Solution
 from pp_ext.optimize.terms import EndPower, Univariate, VoltageDependent
 from pp_ext.physics.grid import Grid
 from pp_ext.physics.powerflow import node_power, solve_dispatch
-from pp_ext.physics.state import State
+from pp_ext.physics.state import State, unit_parts
 
 # What the least-violation problem pays per unit. Power that appears from nowhere explains least, so it costs most.
 BALANCE_PRICE = 300.0
@@ -118,7 +118,8 @@ class Network:
         if intact is None:
             self._couple_powers()
         else:
-            self._share_slack(intact)
+            moved = intact.p >= 0
+            self.share_slack(np.where(moved, intact.p, self.problem.one), np.where(moved, 1.0, injections.power.real))
 
     def _couple_powers(self) -> None:
         problem, links, ratio = self.problem, self.grid.links, self.grid.injections.q_per_p
@@ -136,19 +137,18 @@ class Network:
         problem.add_linear(rows, self.q[tied], 1.0)
         problem.add_linear(rows, self.p[tied], -ratio[tied])
 
-    def _share_slack(self, intact: "Network") -> None:
-        """Slack units on one node split the change by their weights, as in the power flow."""
-        injections, rows = self.grid.injections, np.flatnonzero(self.controls.p & (intact.p >= 0))
-        rows = rows[np.argsort(-injections.slack_weight[rows], kind="stable")]
-        _, first, same_node = np.unique(injections.node[rows], return_index=True, return_inverse=True)
+    def share_slack(self, columns: Array, scale: Array) -> None:
+        """Slack units on one node split a change as in the power flow. Each had the P `scale * x[columns]` before."""
+        problem, rows, part = self.problem, np.flatnonzero(self.controls.p), unit_parts(self.grid)[0]
+        rows = rows[np.argsort(-part[rows], kind="stable")]
+        _, first, same_node = np.unique(self.grid.injections.node[rows], return_index=True, return_inverse=True)
         leader = rows[first][same_node]
         follower, leader = rows[rows != leader], leader[rows != leader]
-        weight = injections.slack_weight
-        share = np.divide(weight[follower], weight[leader], out=np.ones(len(leader)), where=weight[leader] > 0)
-        equal = self.problem.add_equalities(0.0, self.p[follower])
-        for network, sign in ((self, 1.0), (intact, -1.0)):
-            self.problem.add_linear(equal, network.p[follower], sign)
-            self.problem.add_linear(equal, network.p[leader], -sign * share)
+        share = part[follower] / part[leader]
+        equal = problem.add_equalities(0.0, self.p[follower])
+        for units, weight in ((follower, 1.0), (leader, -share)):
+            problem.add_linear(equal, self.p[units], weight)
+            problem.add_linear(equal, columns[units], -weight * scale[units])
 
     def _add_taps(self, start: Start, intact: "Network | None") -> None:
         """A tapped winding gets an inner voltage of its own: ln(inner) + ln(ratio) = ln(terminal)."""

@@ -112,6 +112,12 @@ def check_limits(state: State, moving: Array | None = None) -> list[Check]:
     return network + unit_checks(state.grid, state.nominal_power, moving)
 
 
+def on_held_voltage(check: Check, grid: Grid) -> Array:
+    """The mask of limits on a voltage that a unit holds."""
+    nodes = grid.injections.node[grid.injections.regulates & grid.live_injections]
+    return np.isin(check.position, nodes) & check.family.endswith("_vm")
+
+
 def worst_excess(checks: list[Check]) -> Array:
     """The largest excess, per scenario if there are several."""
     return np.max([check.excess.max(axis=-1, initial=-np.inf) for check in checks], axis=0)

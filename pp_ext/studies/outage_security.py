@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_ext.adapter.elements import Outage
+from pp_ext.adapter.elements import Outage, case_name
 from pp_ext.adapter.findings import Finding, severity
 from pp_ext.errors import OptimizationNotConverged
 from pp_ext.kernels.compiler import Array
@@ -15,7 +15,7 @@ from pp_ext.optimize.controls import Controls, Start
 from pp_ext.optimize.network import Network
 from pp_ext.optimize.problem import Solution
 from pp_ext.physics.grid import Grid
-from pp_ext.physics.limits import Check
+from pp_ext.physics.limits import Check, on_held_voltage
 from pp_ext.physics.outages import OutageFlow, Supply
 from pp_ext.physics.powerflow import PowerFlow
 from pp_ext.physics.state import State
@@ -68,7 +68,7 @@ class OutageRequirement:
         for number, (outage, enforced) in enumerate(list(self.enforced.items())):
             if (solved := after.state(number, outage)) is None:
                 continue
-            finding = Finding(f"outage of {outage}", solved.grid, after.checks_of(number))
+            finding = Finding(case_name(outage), solved.grid, after.checks_of(number))
             is_idle = not any(check.binding.any() for check in _of_its_own(finding).checks)
             if new and is_idle and outage not in self.released:
                 self.released.add(outage)
@@ -91,7 +91,7 @@ class OutageRequirement:
                 Start(first[network.va], first[network.vm], grid.injections.power) if known is None else Start.at(known)
             )
             after = Network(network.problem, grid, Controls.of_power_flow(grid), start, intact=network)
-            enforced.limited = LimitedNetwork(after, f"outage of {outage}", enforced.branches, enforced.pqvsi_ends)
+            enforced.limited = LimitedNetwork(after, case_name(outage), enforced.branches, enforced.pqvsi_ends)
             added.append(enforced.limited)
         return added
 
@@ -134,10 +134,4 @@ def _watch(enforced: _Enforced, state: State, checks: list[Check]) -> bool:
 
 def _of_its_own(finding: Finding) -> Finding:
     """Without the voltages that units hold: those are set-points, and the intact grid lists them."""
-    injections = finding.grid.injections
-    held = injections.node[injections.regulates & finding.grid.live_injections]
-    checks = [
-        check.only(~np.isin(check.position, held)) if check.family.endswith("_vm") else check
-        for check in finding.checks
-    ]
-    return finding._replace(checks=checks)
+    return finding._replace(checks=[check.only(~on_held_voltage(check, finding.grid)) for check in finding.checks])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_ext.adapter.elements import Outage, OutageLike, find_outages
+from pp_ext.adapter.elements import Outage, OutageLike, case_name, find_outages
 from pp_ext.adapter.validation import warn
 from pp_ext.arguments import checked_seed, require_choice, require_count, require_optional, require_positive
 from pp_ext.errors import Infeasible, InvalidArgument
@@ -18,7 +18,7 @@ from pp_ext.optimize.swarm import SwarmOptions
 from pp_ext.studies.limits import Limits
 from pp_ext.studies.region_outline import Method, find_outline
 from pp_ext.studies.region_result import RegionResult, labelled
-from pp_ext.studies.transfer_limits import case_name, warn_of_islanding
+from pp_ext.studies.transfer_limits import warn_of_islanding
 from pp_ext.studies.transfer_setup import Sharing, TransferSetup, transfer_setup
 from pp_ext.studies.workers import Workers
 

@@ -19,7 +19,7 @@ from pp_ext.kernels.newton import fill_mismatch
 from pp_ext.optimize.block_shedding import choose_blocks
 from pp_ext.optimize.least_shedding import Answer, on_network, on_sensitivities, verified
 from pp_ext.physics.grid import Grid
-from pp_ext.physics.limits import Check, check_limits, holds
+from pp_ext.physics.limits import Check, check_limits, holds, on_held_voltage
 from pp_ext.physics.powerflow import PowerFlow
 from pp_ext.physics.shedding import Shed, Shedding
 from pp_ext.physics.state import State
@@ -114,7 +114,9 @@ def _continuous(
         if answer.status == "optimal" and (shed := verified(shedding, answer.fraction, before is None)) is not None:
             plans.append(shed)
             # A plan that no limit explains ends on a nose. A grid has many, so a second method may find a better one.
-            if before is not None or any((check.binding & ~_held(check, start.grid)).any() for check in shed.checks):
+            if before is not None or any(
+                (check.binding & ~on_held_voltage(check, start.grid)).any() for check in shed.checks
+            ):
                 break
         elif answer.status == "infeasible":
             refusals.append(answer)
@@ -167,15 +169,9 @@ def _blocks(
     raise Infeasible(cause) if nearest is None else _infeasible(net, nearest.state, cause)
 
 
-def _held(check: Check, grid: Grid) -> Array:
-    """The mask of limits on a voltage that a unit holds."""
-    nodes = grid.injections.node[grid.injections.regulates & grid.live_injections]
-    return np.isin(check.position, nodes) & check.family.endswith("_vm")
-
-
 def _require_set_points_in_band(state: State) -> None:
     grid = state.grid
-    checks = [check.only(_held(check, grid)) for check in check_limits(state)]
+    checks = [check.only(on_held_voltage(check, grid)) for check in check_limits(state)]
     if not holds(checks):
         table = violations(grid, checks)
         raise Infeasible(f"no shedding moves a voltage that a unit holds, and {describe(table)}", table)

@@ -14,11 +14,6 @@ from pp_ext.physics.limits import check_limits
 from pp_ext.physics.state import State
 
 
-def case_name(outage: Outage | None) -> str:
-    """As `Finding` has it: empty for the intact grid."""
-    return "" if outage is None else f"outage of {outage}"
-
-
 def after(case: str) -> str:
     return f" after the {case}" if case else ""
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_ext.adapter.elements import Outage
+from pp_ext.adapter.elements import Outage, case_name
 from pp_ext.adapter.findings import Finding, describe, violations_by_case
 from pp_ext.errors import Error, Infeasible, InvalidArgument, NotConverged
 from pp_ext.kernels.compiler import Array
@@ -14,7 +14,7 @@ from pp_ext.physics.host import COLLAPSE, HORIZON, Limit, limit_at, side_by_side
 from pp_ext.physics.limits import Check, holds
 from pp_ext.physics.state import State
 from pp_ext.physics.trade import Trades, with_seller
-from pp_ext.studies.transfer_limits import after, case_name
+from pp_ext.studies.transfer_limits import after
 
 RATIO_MARGIN = 1e-4  # in per unit: the ratio rule stops this near a limit
 

@@ -30,7 +30,9 @@ class Comparison(Table):
 
     def compare(self, work: str, ours: float, peer: str, theirs: float, at_least: float | None, answers: str) -> None:
         """`at_least` is the target for the peer's time over ours."""
-        target = "" if at_least is None else f"{significant(at_least)}x" + ("" if theirs / ours >= at_least else ", missed")
+        target = ""
+        if at_least is not None:
+            target = f"{significant(at_least)}x" + ("" if theirs / ours >= at_least else ", missed")
         self.add(work, duration(ours), peer, duration(theirs), f"{significant(theirs / ours)}x", target, answers)
 
 

@@ -58,9 +58,8 @@ def listed_buses(buses: Any, role: str) -> list[Any]:
 
 def find_node(grid: Grid, bus: Any, role: str = "bus") -> int:
     """The energised node of a bus."""
-    found = np.flatnonzero(
-        grid.bus_index == (bus if isinstance(bus, Integral | float) and not isinstance(bus, bool) else np.nan)
-    )
+    is_number = isinstance(bus, Integral | float) and not isinstance(bus, bool)
+    found = np.flatnonzero(grid.bus_index == (bus if is_number else np.nan))
     if not len(found):
         raise InvalidArgument(f"the {role} does not exist", "bus", None, bus)
     node = int(grid.bus_node[found[0]])

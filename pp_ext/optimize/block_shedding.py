@@ -4,16 +4,15 @@ The first tangents touch at the continuous optimum. Each plan that the program p
 that fails adds its own tangents, and is mended into a plan that holds, so there is an answer when time runs out.
 """
 
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import highspy
 import numpy as np
 
 from pp_ext.kernels.compiler import Array
+from pp_ext.optimize.highs import run_interruptibly
 from pp_ext.physics.limits import TOLERANCE
 from pp_ext.physics.shedding import Shed
 
@@ -155,7 +154,7 @@ def _solve_binary(cost: Array, rows: Array, ceiling: float, gap: float, seconds:
     bounds = np.zeros(width), np.ones(width), np.full(height, -np.inf), rows[:, -1].copy()
     matrix = starts.astype(np.int32), column.astype(np.int32), rows[row, column]
     highs.passModel(width, height, len(row), by_rows, minimise, 0.0, cost, *bounds, *matrix, np.ones(width, np.int32))
-    _run_interruptibly(highs)
+    run_interruptibly(highs)
     status, bound, solution = highs.getModelStatus(), highs.getInfo().mip_dual_bound, highs.getSolution()
     if status == highspy.HighsModelStatus.kInfeasible:
         return [], np.inf
@@ -164,20 +163,3 @@ def _solve_binary(cost: Array, rows: Array, ceiling: float, gap: float, seconds:
     if status == highspy.HighsModelStatus.kOptimal and cost @ plans[0] >= ceiling:
         return plans, cost @ plans[0] * (1 - gap)  # all that its search, cut off by the ceiling, has shown
     return plans, bound
-
-
-def _run_interruptibly(highs: highspy.Highs) -> None:
-    """On a thread of its own, since HiGHS would swallow a KeyboardInterrupt that is raised in a callback."""
-    abandoned = threading.Event()
-
-    def run() -> None:
-        highs.run()
-        # This thread's workers must end before it does. Older releases do that under the second name.
-        getattr(highs, "resetThreadScheduler", highs.resetGlobalScheduler)(False)
-
-    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
-    with ThreadPoolExecutor(1) as executor:
-        try:
-            executor.submit(run).result()
-        finally:
-            abandoned.set()

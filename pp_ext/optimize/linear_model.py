@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_ext.kernels.compiler import Array
+from pp_ext.optimize.highs import run_interruptibly
 from pp_ext.optimize.problem import Program
 
 _TANGENTS = 8
@@ -133,7 +134,10 @@ class LinearModel:
                 self.highs.clearSolver()
             self.highs.setOptionValue("solver", solver)
             self.highs.setOptionValue("simplex_iteration_limit", pivots)
-            self.highs.run()
+            if small:  # over at once, and not worth a thread
+                self.highs.run()
+            else:
+                run_interruptibly(self.highs)
             if self.highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
                 break
         else:

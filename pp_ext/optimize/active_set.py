@@ -20,9 +20,7 @@ class ActiveSetNewton:
 
     def __init__(self, program: Program, unit: float) -> None:
         self.program, self.unit, self.height = program, unit, program.shape[0]
-        self.lower = np.concatenate([program.rows.lower, program.variables.lower])
-        self.upper = np.concatenate([program.rows.upper, program.variables.upper])
-        self.is_open = self.upper - self.lower > 1e-9
+        self.lower, self.upper, self.is_open = program.stacked_bounds()
         self.stiffness = np.repeat([_ROW_STIFFNESS, _BOUND_STIFFNESS], program.shape)
         open_rows, moving = self.is_open[: self.height], np.flatnonzero(self.is_open[self.height :])
         self.equalities = np.flatnonzero(~open_rows)

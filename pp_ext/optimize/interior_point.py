@@ -4,7 +4,7 @@ Every finite bound, of a row or of a variable, becomes h(x) + s = 0 with a slack
 method follows s z = mu to zero, with s and z condensed out of the linear system.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -37,13 +37,12 @@ def solve_ipm(problem: Problem, max_iterations: int | None = None, cost_scale: f
 
 class _InteriorPoint:
     def __init__(self, program: Program, cost_scale: float | None) -> None:
-        self.program, variables, rows = program, program.variables, program.rows
+        self.program, variables = program, program.variables
         self.height = program.shape[0]
         # Rows and variables are bounded alike, so they are stacked: first c(x), then x.
-        lower, upper = np.concatenate([rows.lower, variables.lower]), np.concatenate([rows.upper, variables.upper])
-        fixed = upper - lower <= 1e-9
-        self.equalities, self.moving = np.flatnonzero(fixed[: self.height]), np.flatnonzero(~fixed[self.height :])
-        above, below = np.flatnonzero(np.isfinite(upper) & ~fixed), np.flatnonzero(np.isfinite(lower) & ~fixed)
+        lower, upper, is_open = program.stacked_bounds()
+        self.equalities, self.moving = np.flatnonzero(~is_open[: self.height]), np.flatnonzero(is_open[self.height :])
+        above, below = np.flatnonzero(np.isfinite(upper) & is_open), np.flatnonzero(np.isfinite(lower) & is_open)
         self.bounded = np.concatenate([above, below])
         self.side = np.repeat([1.0, -1.0], [len(above), len(below)])
         self.bound = np.concatenate([upper[above], lower[below]])
@@ -70,14 +69,21 @@ class _InteriorPoint:
             if error <= _ACCEPTABLE:
                 acceptable = self._solution("optimal", history)
             patience -= acceptable is not None
-            hopeless = not np.isfinite(error) and not np.isfinite(self.infeasibility + self.gap)
-            hopeless |= (len(lengths) >= _WATCHED_STEPS and sum(lengths[-_WATCHED_STEPS:]) < 0.3) or np.abs(self.y).max(
-                initial=0.0
-            ) > 1e8
-            if error <= 1 or not patience or hopeless or len(history) > max_iterations or not self._factor():
+            if (
+                error <= 1
+                or not patience
+                or self._is_hopeless(lengths)
+                or len(history) > max_iterations
+                or not self._factor()
+            ):
                 return acceptable or self._solution("stopped", history)
             lengths.append(self._advance())
             expected = (1 - lengths[-1] / 2) * self.infeasibility
+
+    def _is_hopeless(self, lengths: list[float]) -> bool:
+        crawls = len(lengths) >= _WATCHED_STEPS and sum(lengths[-_WATCHED_STEPS:]) < 0.3
+        diverges = not np.isfinite(self.infeasibility + self.gap) or np.abs(self.y).max(initial=0.0) > 1e8
+        return bool(crawls or diverges)
 
     def _damp(self, expected: float) -> None:
         """Near the optimum, long steps along directions of equal cost can keep breaking the constraints."""
@@ -149,11 +155,11 @@ class _InteriorPoint:
     def _pull(self, stacked: Array) -> Array:
         return self.transposed @ stacked[: self.height] + stacked[self.height :]
 
-    def _solution(self, status: str, history: list[Iterate]) -> Solution:
+    def _solution(self, status: Literal["optimal", "stopped"], history: list[Iterate]) -> Solution:
         bound_prices = -self.gradient  # on a fixed variable, whatever is left balances
         bound_prices[self.moving] = self.multipliers[self.height :][self.moving]
         row_prices = self.multipliers[: self.height]
-        return Solution(status, self.x, self.cost, row_prices / self.scale, bound_prices / self.scale, list(history))  # type: ignore[arg-type]
+        return Solution(status, self.x, self.cost, row_prices / self.scale, bound_prices / self.scale, list(history))
 
 
 def _longest(positive: Array, step: Array, fraction: float) -> float:

@@ -223,6 +223,12 @@ class Program:
             scatter_add(data, slots, term.gradients(x, wanted).ravel())
         return sparse.csr_array((data, self.entry_column, self.row_start), shape=self.shape)
 
+    def stacked_bounds(self) -> tuple[Array, Array, Array]:
+        """The lower and upper bounds of the rows and then of the variables, and the mask of those that leave room."""
+        lower = np.concatenate([self.rows.lower, self.variables.lower])
+        upper = np.concatenate([self.rows.upper, self.variables.upper])
+        return lower, upper, upper - lower > 1e-9
+
     def violation(self, values: Array) -> Array:
         """How far each row lies outside its bounds."""
         return np.maximum(np.maximum(self.rows.lower - values, values - self.rows.upper), 0.0)

@@ -202,7 +202,7 @@ def test_plots_are_labelled():
 @published
 def test_swing_curves_agree_with_andes(case):
     net = getattr(px.networks, case.network)()
-    # Nearer to a solid fault, ANDES stays at zero voltage after clearing.
+    # At 0.001 pu, one of the 9-bus runs in ANDES parts from ours just after clearing.
     fault = fault_of(case, x_fault_ohm=0.01 * net.bus.vn_kv[case.fault_bus] ** 2 / 100)
     net = dispatched(net, px.runopp(net, faults=[fault]))
     ours = px.simulate_fault(net, fault).angle_degree

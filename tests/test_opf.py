@@ -325,4 +325,6 @@ def test_pglib(method, most_buses, count):
             replayed = replay(net, opf, init="results")
             np.testing.assert_allclose(replayed.res_bus.vm_pu, net.res_bus.vm_pu, atol=1e-6, err_msg=case.name)
             np.testing.assert_allclose(replayed.res_ext_grid.p_mw, net.res_ext_grid.p_mw, atol=1e-3, err_msg=case.name)
-        assert broken_limits(net, 1e-6) == [] or net.trafo.filter(like="charging").any(axis=None), case.name
+        # pandapower's flows leave out a transformer's charging, which its MVA limit counts.
+        charged = net.trafo.index[net.trafo.filter(like="charging").any(axis=1)]
+        assert set(broken_limits(net, 1e-6)) <= {("trafo", index, "max_s_mva") for index in charged}, case.name
